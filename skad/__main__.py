@@ -1,0 +1,6 @@
+"""``python -m skad``."""
+
+from skad.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,52 @@
+"""The application: its commands, and how a run ends."""
+
+import sys
+from collections.abc import Callable, Sequence
+from typing import Annotated
+
+import typer
+
+from skad.cli._console import complain, plain_warnings, say
+from skad.cli._options import with_shared_options
+from skad.core._errors import InputError
+
+COMMANDS: dict[str, Callable[..., None]] = {
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the ``skad`` command and exit: 0 for success, 2 for bad input, 130 after Ctrl-C."""
+    app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None)
+    app.callback()(_skad)
+    for name, command in COMMANDS.items():
+        app.command(name, no_args_is_help=name != "demo")(with_shared_options(command))
+    try:
+        with plain_warnings():
+            typer.main.get_command(app)(args=arguments, prog_name="skad")
+    except InputError as error:
+        complain(str(error))
+        sys.exit(2)
+    except OSError as error:
+        complain(f"{error.filename}: {error.strerror}." if error.filename else str(error))
+        sys.exit(1)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        import skad
+
+        say(f"skad {skad.__version__}")
+        raise typer.Exit
+
+
+def _skad(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Detect autonomic dysreflexia in physiological recordings.
+
+    New here? Run `skad demo`, then `skad info` on a file of your own.
+    skad is research software and not a medical device.
+    """

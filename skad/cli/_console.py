@@ -1,0 +1,141 @@
+"""What the terminal shows. Results go to stdout; progress, warnings and errors to stderr."""
+
+from __future__ import annotations
+
+import re
+import sys
+import warnings
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Self, TextIO, TypeVar
+
+import typer
+
+from skad.core._errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+T = TypeVar("T")
+
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_shown: list[str] = []
+
+
+def say(text: str = "") -> None:
+    """Print a result."""
+    print(_printable(text, sys.stdout), flush=True)
+
+
+def complain(message: str, kind: str = "Error") -> None:
+    """Print an error or a warning."""
+    print(_printable(f"{kind}: {message}", sys.stderr), file=sys.stderr, flush=True)
+
+
+def show_table(table: pd.DataFrame, *, title: str | None = None) -> None:
+    """Print a table whole: no cell is cut to fit the terminal."""
+    from skad.report._text import as_text
+
+    header, rows, numeric = as_text(table)
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    say(f"\n{title}" if title else "")
+    for row in [header, ["-" * width for width in widths], *rows]:
+        cells = zip(row, widths, numeric, strict=True)
+        say("  ".join(c.rjust(w) if right else c.ljust(w) for c, w, right in cells).rstrip())
+
+
+def _printable(text: str, stream: TextIO) -> str:
+    """Keep a file's text from steering the terminal, or failing on a narrow code page."""
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    return _CONTROL.sub("?", text).encode(encoding, "backslashreplace").decode(encoding)
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Show each distinct warning once, without its source line."""
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in _shown:
+            _shown.append(str(message))
+            complain(str(message), "Warning")
+
+    _shown.clear()
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        yield
+
+
+def warnings_shown() -> list[str]:
+    """The warnings of this run so far, for its report."""
+    return list(_shown)
+
+
+@contextmanager
+def task(description: str) -> Iterator[Callable[[int, int], None]]:
+    """Show that work is going on. Yields ``update(done, total)`` for work that can be counted."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+    description = _printable(description, sys.stderr)
+    console = Console(stderr=True, soft_wrap=True)
+    if not console.is_interactive:
+        yield _log_progress(description)
+        return
+    columns = (
+        TextColumn("{task.description:<36}", markup=False),
+        BarColumn(bar_width=20),
+        TextColumn("{task.fields[count]}"),
+        TimeElapsedColumn(),
+    )
+    with Progress(*columns, console=console, redirect_stdout=sys.stdout.isatty()) as progress:
+        bar = progress.add_task(description, total=None, count="")
+        yield lambda done, n: progress.update(bar, completed=done, total=n, count=f"{done}/{n}")
+        progress.update(bar, completed=1, total=1)
+
+
+def _log_progress(description: str) -> Callable[[int, int], None]:
+    """In a log file, a line at the start and one at each quarter."""
+    print(f"{description} ...", file=sys.stderr, flush=True)
+
+    def update(done: int, total: int) -> None:
+        if total > 4 and done > 0 and 4 * done // total > 4 * (done - 1) // total:
+            print(f"  {done} of {total}", file=sys.stderr, flush=True)
+
+    return update
+
+
+def track(items: Collection[T], description: str) -> Iterator[T]:
+    """Go through the items behind a progress bar."""
+    with task(description) as update:
+        for done, item in enumerate(items):
+            update(done, len(items))
+            yield item
+        update(len(items), len(items))
+
+
+class Batch:
+    """Work on many files, where a bad one is reported, the rest go on, and the exit status is 2."""
+
+    def __init__(self) -> None:
+        self.failures: list[str] = []
+
+    def fail(self, error: Exception | str) -> None:
+        """Report one failure."""
+        self.failures.append(str(error))
+        complain(str(error))
+
+    @contextmanager
+    def item(self, name: str) -> Iterator[None]:
+        """Report bad input met within the block, under this name, and go on."""
+        try:
+            yield
+        except InputError as error:
+            self.fail(f"{name}: {error}")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if kind is None and self.failures:
+            complain(f"{len(self.failures)} left out (see above). The results cover the rest only.")
+            raise typer.Exit(2)

@@ -1,0 +1,73 @@
+"""Numbers and tables as text for people."""
+
+import math
+import numbers
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+MISSING = "n/a"
+
+
+def cell(value: object) -> str:
+    """One value, with as many digits as a reader can use."""
+    if value is None or value is pd.NA or value is pd.NaT:
+        return MISSING
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, pd.Timestamp):
+        return f"{value:%Y-%m-%d %H:%M:%S}"
+    if isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):
+        number = float(value)
+        if math.isnan(number):
+            return MISSING
+        if 0 < abs(number) < 0.005:
+            return f"{number:.1g}"
+        return f"{number:.2f}" if abs(number) < 10 else f"{number:.1f}"
+    return str(value)
+
+
+def percent(share: float) -> str:
+    """A share as a percentage, which reads 0% or 100% only when it is exactly that."""
+    if math.isnan(share):
+        return MISSING
+    if 0 < share < 0.01:
+        return "<1%"
+    return ">99%" if 0.99 < share < 1 else f"{share:.0%}"
+
+
+def duration(seconds: float) -> str:
+    """A length of time in the unit that suits it."""
+    if abs(seconds) < 120:
+        return f"{seconds:.3g} s"
+    return f"{seconds / 60:.1f} min" if abs(seconds) < 7200 else f"{seconds / 3600:.1f} h"
+
+
+def count(n: int, noun: str) -> str:
+    """``1 subject``, ``2 subjects``."""
+    return f"{n:,} {noun}" + ("" if n == 1 else "s")
+
+
+def listed(words: Iterable[object]) -> str:
+    """``a, b and c``."""
+    *first, last = [str(word) for word in words] or [""]
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def flat(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with its named index levels as columns."""
+    named = [name for name in table.index.names if name is not None and name not in table.columns]
+    return (table.reset_index(named) if named else table).reset_index(drop=True)
+
+
+def as_text(table: pd.DataFrame) -> tuple[list[str], list[list[str]], list[bool]]:
+    """The header, the rows, and which columns hold numbers."""
+    table = flat(table)
+    rows = [[cell(value) for value in row] for row in table.itertuples(index=False)]
+    numeric = [
+        all(row[i] in ("", MISSING) or row[i].lstrip("<>+-")[:1].isdigit() for row in rows)
+        and (i > 0 or pd.api.types.is_numeric_dtype(table.iloc[:, 0]))
+        for i in range(table.shape[1])
+    ]
+    return [str(name) for name in table.columns], rows, numeric
