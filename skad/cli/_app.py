@@ -1,14 +1,13 @@
 """The application: its commands, and how a run ends."""
 
-import sys
+import functools
 from collections.abc import Callable, Sequence
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from skad.cli._console import complain, plain_warnings, say
 from skad.cli._options import with_shared_options
-from skad.core._errors import InputError
 
 COMMANDS: dict[str, Callable[..., None]] = {
 }
@@ -19,16 +18,30 @@ def main(arguments: Sequence[str] | None = None) -> None:
     app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None)
     app.callback()(_skad)
     for name, command in COMMANDS.items():
-        app.command(name, no_args_is_help=name != "demo")(with_shared_options(command))
-    try:
-        with plain_warnings():
-            typer.main.get_command(app)(args=arguments, prog_name="skad")
-    except InputError as error:
-        complain(str(error))
-        sys.exit(2)
-    except OSError as error:
-        complain(f"{error.filename}: {error.strerror}." if error.filename else str(error))
-        sys.exit(1)
+        app.command(name)(with_shared_options(_plainly(command)))
+    typer.main.get_command(app)(args=arguments, prog_name="skad")
+
+
+def _plainly(command: Callable[..., None]) -> Callable[..., None]:
+    """Give the user messages in place of tracebacks, for faults that are not skad's own."""
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        from skad.core._errors import InputError
+
+        try:
+            with plain_warnings():
+                command(**arguments)
+        except InputError as error:
+            complain(str(error))
+            raise typer.Exit(2) from None
+        except BrokenPipeError:  # as in `skad info | head`; typer ends that quietly
+            raise
+        except OSError as error:
+            complain(f"{error.filename}: {error.strerror}." if error.filename else str(error))
+            raise typer.Exit(1) from None
+
+    return run
 
 
 def _show_version(asked: bool) -> None:

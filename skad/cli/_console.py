@@ -11,8 +11,6 @@ from typing import TYPE_CHECKING, Self, TextIO, TypeVar
 
 import typer
 
-from skad.core._errors import InputError
-
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -127,6 +125,8 @@ class Batch:
     @contextmanager
     def item(self, name: str) -> Iterator[None]:
         """Report bad input met within the block, under this name, and go on."""
+        from skad.core._errors import InputError
+
         try:
             yield
         except InputError as error:

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from skad.cli._console import Batch, task
-from skad.core._errors import InputError
 
 if TYPE_CHECKING:
     from skad.core._recording import Recording
+    from skad.io._options import ReadOptions
 
 Source = Annotated[
     Path, typer.Argument(metavar="FILE_OR_STUDY", help="A recording, or a study table of many.")
@@ -32,43 +32,73 @@ class Reading:
 
     species: Annotated[str | None, option("--species", "NAME", "human, rat or mouse.")] = None
     subject: Annotated[
-        str | None, option("--subject", "NAME", "A single file's subject. [default: its name]")
+        str | None, option("--subject", "NAME", "Name a file's subject, or pick one of several.")
     ] = None
     channels: Annotated[
         list[str] | None,
-        option("--channel", "KIND=TITLE", "Which channel is what, as in ecg=II. May repeat."),
+        option("--channel", "KIND=NAME", "Which channel is what, as in ecg=II. May repeat."),
     ] = None
     units: Annotated[
         list[str] | None,
-        option("--unit", "KIND=UNIT", "A unit that the file lacks, as in ecg=mV. May repeat."),
+        option("--unit", "KIND=UNIT", "A channel's unit, as in ecg=mV. May repeat."),
     ] = None
     fs: Annotated[
         float | None, option("--fs", "HZ", "Sampling rate of a table without a time column.")
     ] = None
+    time: Annotated[str | None, option("--time", "COLUMN", "A table's time column.")] = None
+    time_unit: Annotated[
+        str | None, option("--time-unit", "UNIT", "Unit of that column, such as s or ms.")
+    ] = None
+    date_order: Annotated[
+        str | None, option("--date-order", "ORDER", "How to read 03/04/2025: dmy or mdy.")
+    ] = None
+    decimal: Annotated[
+        str | None, option("--decimal", "MARK", "The decimal mark: a point or a comma.")
+    ] = None
+    encoding: Annotated[
+        str | None, option("--encoding", "NAME", "A text file's encoding, such as cp1252.")
+    ] = None
+    sheet: Annotated[str | None, option("--sheet", "NAME", "The sheet of a workbook.")] = None
+    timezone: Annotated[
+        str | None, option("--timezone", "ZONE", "Zone of clock times, such as Europe/Paris.")
+    ] = None
 
-    def load(self, source: Path, batch: Batch | None = None) -> "list[Recording]":
-        """Read a file or a study. With a batch, a study's bad files are reported and left out."""
-        from skad.io import read
+    @property
+    def options(self) -> "ReadOptions":
+        """The same, checked, as the readers take them."""
+        from skad.io._options import ReadOptions
 
-        with task(f"Reading {source.name}"):
-            return [read(source, **self._keywords())]
-
-    def _keywords(self) -> dict[str, Any]:
-        given = dataclasses.asdict(self) | {
+        pairs = {
             "channels": _pairs(self.channels, "--channel", "ecg=II"),
             "units": _pairs(self.units, "--unit", "ecg=mV"),
         }
-        return {name: value for name, value in given.items() if value is not None}
+        return ReadOptions(**dataclasses.asdict(self) | pairs)
+
+    def load(self, source: Path, batch: Batch | None = None) -> "list[Recording]":
+        """Read a file or a study. With a batch, a study's bad files are reported and left out."""
+        from skad.core._errors import InputError
+        from skad.io._batch import open_recordings
+
+        with task(f"Reading {source.name}"):
+            recordings, failures = open_recordings(source, self.options, keep_going=bool(batch))
+        if not recordings:
+            raise InputError("\n".join(failures))
+        if batch:
+            for failure in failures:
+                batch.fail(failure)
+        return recordings
 
 
 def _pairs(texts: list[str] | None, flag: str, example: str) -> dict[str, str] | None:
+    from skad.core._errors import InputError
+
     pairs: dict[str, str] = {}
     for text in texts or []:
         kind, _, value = (part.strip() for part in text.partition("="))
         if not kind or not value:
             raise InputError(f"{flag} {text!r} is not a pair. Write it like {flag} {example}.")
         if pairs.setdefault(kind, value) != value:
-            raise InputError(f"{flag} gives {kind} as both {pairs[kind]!r} and {value!r}. Keep one.")
+            raise InputError(f"{flag} gives {kind} as both {pairs[kind]} and {value}. Keep one.")
     return pairs or None
 
 
@@ -89,6 +119,7 @@ class Compute:
     @contextmanager
     def workers(self) -> Iterator[None]:
         """Run the block's parallel work as the options ask."""
+        from skad.core._errors import InputError
         from skad.deploy import workers
 
         if self.n_jobs == 0:
