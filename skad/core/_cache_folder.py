@@ -1,0 +1,56 @@
+"""Feature tables kept in the folder ``SKAD_CACHE_DIR``, so that an interrupted study resumes."""
+
+import os
+import zipfile
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xxhash
+
+from skad.core._atomic import replacing
+from skad.core._errors import warn
+
+VARIABLE = "SKAD_CACHE_DIR"
+
+
+def fetch(key: str) -> tuple[Any, list[str]] | None:
+    """Return a stored array and its warnings. A damaged entry is dropped."""
+    path = _path(key)
+    if path is None or not path.exists():
+        return None
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as entry:
+            return entry["value"], entry["messages"].tolist()
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        path.unlink(missing_ok=True)
+        return None
+
+
+def store(key: str, value: Any, messages: list[str]) -> None:
+    """Store an array. Writers of one key write the same bytes, so the last may win."""
+    path = _path(key)
+    if path is None or path.exists():
+        return
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path) as partial, partial.open("wb") as file:
+            np.savez(file, value=value, messages=np.array(messages, dtype=str))
+    except OSError as error:
+        warn(f"The cache folder {path.parents[1]} cannot be written to: {error.strerror}.")
+
+
+def _path(key: str) -> Path | None:
+    folder = os.environ.get(VARIABLE)
+    return Path(folder, _code_fingerprint(), f"{key}.npz") if folder else None
+
+
+@cache
+def _code_fingerprint() -> str:
+    """Digest the source itself: two checkouts can differ under one version number."""
+    digest = xxhash.xxh3_64(" ".join(map(version, ("numpy", "scipy"))).encode())
+    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(source.read_bytes())
+    return digest.hexdigest()

@@ -1,0 +1,281 @@
+"""One run of one subject: its channels, its events and its baseline."""
+
+import copy
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from datetime import datetime
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skad.core._cache import fingerprint, memoise
+from skad.core._errors import InputError
+from skad.core._names import WAVE_KINDS, kind_of
+from skad.core._signal import Immutable, Signal
+from skad.core._species import Species, as_species
+
+BASELINE_S = 60.0
+_LEAST_COVER = 0.5  # share of the labelled baseline that a channel must have signal in
+
+
+@dataclass(frozen=True)
+class Derivation:
+    """How a signal stage makes its channels from any recording that has the source."""
+
+    key: str
+    source: str
+    compute: Callable[["Recording"], Mapping[str, Signal]]
+    needs: Mapping[str, "Derivation"]
+
+
+class Baseline(NamedTuple):
+    """A channel's resting span in seconds, and the recording to read that span from."""
+
+    recording: "Recording"
+    start: float
+    stop: float
+
+
+class Recording(Immutable):
+    """The signals of one subject in one run, on one time axis. Immutable.
+
+    Parameters
+    ----------
+    signals : dict of str to Signal
+        Keyed by ``[device.]kind``, as in ``"ecg"`` or ``"wrist.temp"``.
+    subject : str
+        Validation never splits a subject.
+    species : {"human", "rat", "mouse"}, Species or None
+        With None, the first stage that needs the species asks for it.
+    run : str, default="1"
+        Tells recordings of one subject apart.
+    events : DataFrame or list of (start, stop, label), optional
+        Times in seconds. The span labelled ``baseline`` is the resting reference.
+    start_time : datetime, optional
+        Clock time at time 0.
+
+    Attributes
+    ----------
+    subject, run : str
+        As given.
+    species : Species or None
+        Its constants.
+    start_time : Timestamp or None
+        As given.
+    """
+
+    subject: str
+    run: str
+    species: Species | None
+    start_time: pd.Timestamp | None
+    _raw: dict[str, Signal]
+    _events: tuple[tuple[float, float, str], ...]
+    _derivations: Mapping[str, Derivation]
+    _reference: frozenset[str]  # channels that labels come from; no default reads them
+    _baselines: Mapping[str, Baseline]  # live, where the beginning has left the buffer
+    _is_window: bool = False  # a row of an array: it has no baseline
+
+    __iter__ = None  # NumPy and pandas must take a recording for one object, not a sequence
+
+    def __init__(
+        self,
+        signals: Mapping[str, Signal],
+        *,
+        subject: str,
+        species: str | Species | None,
+        run: str = "1",
+        events: Any = None,
+        start_time: datetime | str | None = None,
+    ) -> None:
+        if not isinstance(signals, Mapping) or not signals:
+            raise InputError("signals must name at least one Signal: {'ecg': Signal(values, fs)}.")
+        for name, signal in signals.items():
+            if not isinstance(name, str) or not isinstance(signal, Signal):
+                raise InputError(
+                    f"Channel {name!r} must have a text name and be a Signal, got "
+                    f"{type(signal).__name__}. Wrap the samples: Signal(values, fs, unit=...)."
+                )
+        if subject is None or not str(subject).strip():
+            raise InputError("subject is empty. Name the person or animal, as in subject='rat1'.")
+        vars(self).update(
+            subject=str(subject),
+            run=str(run),
+            species=None if species is None else as_species(species),
+            start_time=None if start_time is None else pd.Timestamp(start_time),
+            _raw=dict(signals),
+            _events=_event_rows(events),
+            _derivations={},
+            _reference=frozenset(),
+            _baselines={},
+        )
+
+    @property
+    def signals(self) -> Mapping[str, Signal]:
+        """All channels by name. Those that stages added are computed when first read."""
+        return _Signals(self)
+
+    @property
+    def events(self) -> pd.DataFrame:
+        """A table of ``start``, ``stop`` (seconds) and ``label``, in order of start."""
+        table = pd.DataFrame(list(self._events), columns=["start", "stop", "label"])
+        return table.astype({"start": float, "stop": float})
+
+    @property
+    def duration(self) -> float:
+        """Seconds from time 0 to the end of the last signal."""
+        return max(signal.stop for signal in self._raw.values())
+
+    def baseline(self, channel: str) -> Baseline:
+        """Return ``(recording, start, stop)``: where the resting samples of `channel` are.
+
+        That is the span labelled ``baseline`` if the channel has signal in at least half of it,
+        and otherwise the channel's own first 60 s of signal. Read the span from the recording
+        returned: in live use it is a kept copy of the beginning.
+        """
+        if channel in self._derivations:
+            return self.baseline(self._derivations[channel].source)
+        if channel in self._baselines:
+            head, start, stop = self._baselines[channel]
+            return Baseline(head._with(_derivations=self._derivations), start, stop)
+        signal, moves = self[channel], kind_of(channel) in WAVE_KINDS
+        key = fingerprint("baseline", signal._fingerprint, moves, self._labelled_baseline)
+        return Baseline(self, *memoise(key, lambda: _rest(signal, moves, self._labelled_baseline)))
+
+    def __getitem__(self, channel: str) -> Signal:
+        if channel in self._raw:
+            return self._raw[channel]
+        if channel not in self._derivations:
+            raise _NoChannelError(
+                f"{self._name} has no channel {channel!r}. It has: {', '.join(self.signals)}."
+            )
+        derivation = self._derivations[channel]
+        return memoise(
+            fingerprint(self._source_fingerprint, derivation.key),
+            lambda: derivation.compute(self._with(_derivations=derivation.needs)),
+        )[kind_of(channel)]
+
+    def __contains__(self, channel: object) -> bool:
+        return channel in self._raw or channel in self._derivations
+
+    def __repr__(self) -> str:
+        return f"Recording({self.subject}, run {self.run}: {', '.join(self.signals)})"
+
+    @property
+    def _name(self) -> str:
+        """How messages begin."""
+        return f"Subject {self.subject!r}" + (f", run {self.run!r}" if self.run != "1" else "")
+
+    @property
+    def _labelled_baseline(self) -> tuple[float, float] | None:
+        spans = (row[:2] for row in self._events if row[2].lower() == "baseline")
+        return next((span for span in spans if span[1] > span[0]), None)
+
+    @property
+    def _baseline_stop(self) -> float:
+        """Decisions begin after this time. A sensor that starts late does not hold them up."""
+        if self._labelled_baseline:
+            return self._labelled_baseline[1]
+        channels = [name for name in self._raw if name not in self._reference] or self._raw
+        return min(self.baseline(name).stop for name in channels)
+
+    @cached_property
+    def _source_fingerprint(self) -> str:
+        signals = [(name, signal._fingerprint) for name, signal in self._raw.items()]
+        heads = [(name, b[0]._source_fingerprint, *b[1:]) for name, b in self._baselines.items()]
+        return fingerprint(self.subject, self.run, self.species, self._events, signals, heads)
+
+    @property
+    def _fingerprint(self) -> str:
+        added = sorted((name, derivation.key) for name, derivation in self._derivations.items())
+        return fingerprint(self._source_fingerprint, added, sorted(self._reference))
+
+    def _with(self, **changes: Any) -> "Recording":
+        """Copy, with other derivations or reference channels."""
+        self._source_fingerprint  # noqa: B018  # computed now, so that every copy inherits it
+        twin = copy.copy(self)
+        vars(twin).update(changes)
+        return twin
+
+
+def species_of(recording: Recording) -> Species:
+    """Return the recording's species, or ask for it."""
+    if recording.species is None:
+        raise InputError(
+            f"{recording._name} has no species, and skad never guesses it. Give species='human', "
+            "'rat' or 'mouse' when reading (--species, or a species column in the study table)."
+        )
+    return recording.species
+
+
+class _NoChannelError(InputError, KeyError):
+    __str__ = InputError.__str__
+
+
+class _Signals(Mapping[str, Signal]):
+    def __init__(self, recording: Recording) -> None:
+        self._recording = recording
+
+    def __getitem__(self, channel: str) -> Signal:
+        return self._recording[channel]
+
+    def __contains__(self, channel: object) -> bool:
+        return channel in self._recording
+
+    def __iter__(self) -> Iterator[str]:
+        return iter([*self._recording._raw, *self._recording._derivations])
+
+    def __len__(self) -> int:
+        return len(self._recording._raw) + len(self._recording._derivations)
+
+    def __repr__(self) -> str:
+        return repr({name: self._recording._raw.get(name, ...) for name in self})
+
+
+def _event_rows(events: Any) -> tuple[tuple[float, float, str], ...]:
+    if events is None or len(events) == 0:
+        return ()
+    columns = ["start", "stop", "label"]
+    try:
+        listed = isinstance(events, list | tuple) and not isinstance(events[0], Mapping)
+        table = pd.DataFrame(events, columns=columns if listed else None)[columns]
+        rows = [(float(a), float(b), str(label).strip()) for a, b, label in table.to_numpy()]
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"events must be a table of start, stop (both in seconds) and label: {error}"
+        ) from None
+    for start, stop, label in rows:
+        if not -math.inf < start <= stop < math.inf:
+            raise InputError(
+                f"The event {label!r} runs from {start:g} to {stop:g} s. Give a stop at or "
+                "after its start; for an instant, the same number twice."
+            )
+    return tuple(sorted(rows))
+
+
+def _rest(signal: Signal, moves: bool, labelled: tuple[float, float] | None) -> tuple[float, float]:
+    if labelled:
+        start, stop = labelled
+        part = signal.between(start, stop)
+        present = _present(part.read(), moves)
+        # Sparse values cover a span if any falls in it; a sampled signal needs enough of it.
+        needed = _LEAST_COVER * (stop - start) * part.fs if part.fs else 1
+        if present.any() and np.isfinite(part.read()).sum() >= needed:
+            return labelled
+    start, size = signal.start, 1 << 14
+    for lo in range(0, len(signal), size):
+        present = _present(signal.read(lo, min(lo + size + 1, len(signal))), moves)
+        if present.any():
+            first = lo + int(present.argmax())
+            start = signal.start + first / signal.fs if signal.fs else signal.times[first]
+            # A wave that repeats a value or two as it begins was not flat.
+            start = signal.start if moves and start - signal.start < 1 else float(start)
+            break
+    return start, start + BASELINE_S
+
+
+def _present(values: np.ndarray, moves: bool) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return np.abs(np.diff(values)) > 0 if moves else np.isfinite(values)

@@ -1,0 +1,163 @@
+"""X is a timeline: one row per decision instant, each pointing at its recording."""
+
+import math
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator
+
+from skad.core._checks import positive
+from skad.core._errors import InputError, warn
+from skad.core._recording import Recording
+from skad.core._signal import Floats
+
+COLUMNS = ["recording", "start", "stop"]
+
+
+class Labeler(BaseEstimator, ABC):
+    """Base of the objects that tell :func:`make_dataset` what is true at each instant."""
+
+    @property
+    def classes(self) -> tuple[str, ...] | None:
+        """Names of the labels 0, 1, ...; None for a continuous target."""
+        return ("normal", "AD")
+
+    @abstractmethod
+    def label(self, recording: Recording, times: Floats) -> Floats:
+        """Return the label at each of `times` (seconds), NaN where there is none."""
+
+    def baseline_stop(self, recording: Recording) -> float:
+        """Return the time in seconds at which the labeler's own baseline ends."""
+        return -math.inf
+
+    def reference(self, recording: Recording) -> list[str]:
+        """Return the channels that the labels come from. No default stage reads them."""
+        return []
+
+
+def make_dataset(
+    recordings: Recording | Iterable[Recording], labeler: Labeler | None = None, *, step: float = 10
+) -> tuple[pd.DataFrame, NDArray[Any] | None, NDArray[Any]]:
+    """Lay out the instants at which a detector decides, with their labels and subjects.
+
+    Parameters
+    ----------
+    recordings : Recording or list of Recording
+        Each with its own subject and run.
+    labeler : Labeler, optional
+        Such as :class:`PressureRise` or :class:`EventLabels`. Instants that it cannot label
+        are left out.
+    step : float, default=10
+        Rows are at the multiples of `step` seconds after the baseline, the labeler's included.
+
+    Returns
+    -------
+    X : DataFrame
+        Indexed by ``(subject, run, time)``, with the columns ``recording``, ``start`` and
+        ``stop``. Until a :class:`Windower` says otherwise, a window is `step` long.
+    y : ndarray of shape (n_rows,) or None
+        0 for normal, then 1, 2, ... as in ``labeler.classes``; None without a labeler.
+    groups : ndarray of shape (n_rows,)
+        The subject of each row.
+    """
+    step = positive("step", step, "number of seconds")
+    if labeler is not None and not isinstance(labeler, Labeler):
+        raise InputError(
+            f"labeler must be a labeler such as PressureRise() or EventLabels('distension'), "
+            f"got {labeler!r}."
+        )
+    parts, labels, reasons = [], [], []
+    for recording in as_recordings(recordings):
+        after = -math.inf
+        if labeler is not None:
+            recording = recording._with(_reference=frozenset(labeler.reference(recording)))
+            after = labeler.baseline_stop(recording)
+        after = max(recording._baseline_stop, after)
+        times = instants(after, recording.duration, step)
+        reason = (
+            f"it ends at {recording.duration:g} s, before the first multiple of step={step:g} "
+            f"after its baseline, which ends at {after:g} s"
+        )
+        if labeler is not None and len(times):
+            values = np.asarray(labeler.label(recording, times), dtype=np.float64)
+            times, reason = times[~np.isnan(values)], f"{labeler!r} can label none of its instants"
+            labels.append(values[~np.isnan(values)])
+        if len(times):
+            parts.append((recording, times))
+        else:
+            reasons.append(f"{recording._name} gives no rows: {reason}.")
+    if not parts:
+        raise InputError(
+            " ".join(reasons[:3]) + " Check the sampling rate, the reference and the baseline "
+            "(the event labelled 'baseline', or else the first 60 s)."
+        )
+    for reason in reasons:
+        warn(reason)
+
+    X = timeline(parts, step)
+    groups = X.index.get_level_values("subject").to_numpy(dtype=object)
+    if labeler is None:
+        return X, None, groups
+    X.attrs["classes"] = labeler.classes
+    return X, np.concatenate(labels).astype(np.int64 if labeler.classes else np.float64), groups
+
+
+def instants(after: float, until: float, step: float) -> Floats:
+    """Return the multiples of `step` in ``(after, until]``, tolerating rounding at both ends."""
+    if not after < until:
+        return np.empty(0)
+    first, last = (math.floor(time / step + 1e-7) for time in (after, until))
+    return np.round(np.arange(first + 1, last + 1) * float(step), 9)
+
+
+def timeline(parts: list[tuple[Recording, Floats]], step: float) -> pd.DataFrame:
+    """Build X from recordings and their decision instants."""
+    recordings = np.repeat(objects(part[0] for part in parts), [len(part[1]) for part in parts])
+    times = np.concatenate([part[1] for part in parts])
+    index = pd.MultiIndex.from_arrays(
+        [[r.subject for r in recordings], [r.run for r in recordings], times],
+        names=["subject", "run", "time"],
+    )
+    X = pd.DataFrame({"recording": recordings, "start": times - step, "stop": times}, index=index)
+    X.attrs["step"] = step
+    return X
+
+
+def is_timeline(X: Any) -> bool:
+    """Tell a timeline from a table of numbers."""
+    return isinstance(X, pd.DataFrame) and set(COLUMNS) <= set(X.columns)
+
+
+def by_recording(X: pd.DataFrame) -> Iterator[tuple[Recording, NDArray[np.intp]]]:
+    """Yield each recording of a timeline with the positions of its rows."""
+    recordings = X["recording"].to_numpy()
+    codes, _ = pd.factorize(np.fromiter(map(id, recordings), np.int64, len(recordings)))
+    order = np.argsort(codes, kind="stable")
+    for rows in np.split(order, np.cumsum(np.bincount(codes)))[:-1]:
+        if not isinstance(recordings[rows[0]], Recording):
+            raise InputError("X['recording'] must hold recordings. Build X with make_dataset.")
+        yield recordings[rows[0]], rows
+
+
+def objects(items: Iterable[Any]) -> NDArray[np.object_]:
+    """Put objects in an array without looking inside them."""
+    return np.fromiter(items, dtype=object)
+
+
+def as_recordings(recordings: Recording | Iterable[Recording]) -> list[Recording]:
+    """Return one or several distinct recordings as a list."""
+    listed = list(recordings) if isinstance(recordings, Iterable) else [recordings]
+    if not listed or not all(isinstance(recording, Recording) for recording in listed):
+        raise InputError(
+            f"recordings must be a Recording or a list of them, got {recordings!r:.60}. "
+            "Open a file with skad.read, or a study table with skad.read_study."
+        )
+    name, count = Counter(recording._name for recording in listed).most_common(1)[0]
+    if count > 1:
+        raise InputError(f"{name} is there {count} times. Give each its own subject or run.")
+    return listed

@@ -1,0 +1,2 @@
+from ._beats import detect_beats as detect_beats
+from ._pressure import systolic_peaks as systolic_peaks
