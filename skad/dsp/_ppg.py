@@ -1,0 +1,98 @@
+"""Cleaning of a photoplethysmogram (PPG), and the choices made from its baseline."""
+
+import math
+import warnings
+
+import numpy as np
+from scipy import fft, signal
+
+from skad.core._species import BUILT_IN, Species
+from skad.dsp._filters import Floats, fir_filter, moving_average
+
+# Times and frequencies are a person's; `pace` scales them to the species.
+_LEAST_FS = 100.0
+_BAND_HZ = (0.25, 10.0)
+_SMOOTHING_REACH_S = 0.2
+_BASELINE_REACH_S = 1.2
+
+_PULSE_HZ = (0.4, 20.0)  # of any species
+
+
+def pace(species: Species) -> float:
+    """Return the length of the species' typical beat, as a share of a person's.
+
+    It is at most 1, so that a slower species does not look further ahead.
+    """
+    return min(1.0, math.sqrt(math.prod(BUILT_IN["human"].hr_bpm) / math.prod(species.hr_bpm)))
+
+
+def ppg_step(fs: float, species: Species) -> int:
+    """Return the factor by which a PPG can be decimated."""
+    return max(1, int(fs * pace(species) / _LEAST_FS))
+
+
+def clean_ppg(x: Floats, fs: float, *, species: Species) -> Floats:
+    """Remove noise and baseline wander without shifting or tilting the pulses.
+
+    Both filters are symmetric and finite: an output depends on 1.2 s to either side.
+    """
+    scale = pace(species)
+    n_taps = 2 * round(_SMOOTHING_REACH_S * scale * fs) + 1
+    taps = signal.firwin(n_taps, min(_BAND_HZ[1] / scale, 0.45 * fs), fs=fs)
+    half_width = round(_BASELINE_REACH_S * scale * fs / 2)
+    return fir_filter(x, taps) - moving_average(moving_average(x, half_width), half_width)
+
+
+def clean_ppg_offline(x: Floats, fs: float, *, species: Species) -> Floats:
+    """Band-pass forwards and backwards, then subtract an airPLS baseline, between gaps."""
+    from pybaselines import Baseline
+    from pybaselines.utils import ParameterWarning
+
+    low_hz, high_hz = np.divide(_BAND_HZ, pace(species))
+    sos = signal.butter(4, (low_hz, min(high_hz, 0.45 * fs)), "bandpass", fs=fs, output="sos")
+    stiffness = (fs / (2 * np.pi * low_hz)) ** 4  # the baseline bends no faster than low_hz
+    cycle = round(fs / low_hz)
+    clean = np.full(len(x), np.nan)
+    edges = np.flatnonzero(np.diff(np.isfinite(x), prepend=False, append=False))
+    for lo, hi in edges.reshape(-1, 2):
+        if hi - lo > cycle // 2:
+            passed = signal.sosfiltfilt(
+                sos, x[lo:hi] - x[lo], padtype="even", padlen=min(cycle, hi - lo - 1)
+            )
+            size = passed.std() or 1.0  # airPLS weights depend on the unit
+            with warnings.catch_warnings(action="ignore", category=ParameterWarning):
+                baseline = Baseline().airpls(passed / size, lam=stiffness)[0]
+            clean[lo:hi] = passed - size * baseline
+    return clean
+
+
+def uprightness(clean: Floats) -> float:
+    """Score pulses: above zero if they rise faster than they fall. NaN is left out.
+
+    Pulses that do neither are upright if their narrow end points up.
+    """
+
+    def skewness(values: Floats) -> float:
+        values = values[np.isfinite(values)]
+        values = values - values.mean()
+        return float(np.mean(values**3) / np.mean(values**2) ** 1.5)
+
+    return skewness(np.diff(clean)) + 0.25 * skewness(clean)
+
+
+def repetition_bpm(x: Floats, fs: float) -> float:
+    """Return the rate at which a wave repeats, whatever the species; NaN if it does not."""
+    present = np.isfinite(x)
+    if present.sum() < 3 * fs or not np.ptp(x[present]):
+        return np.nan
+    slope = np.nan_to_num(np.diff(np.where(present, x, np.nan)))
+    n, dense_fs = fft.next_fast_len(2 * len(slope)), max(fs, 400.0)
+    freqs = fft.rfftfreq(n, 1 / fs)
+    # Noise gains most from differentiating, so the top of the band is turned down again.
+    weight = ((freqs > _PULSE_HZ[0]) & (freqs < _PULSE_HZ[1])) / (1 + (freqs / 8) ** 2)
+    power = np.abs(fft.rfft(slope - slope.mean(), n)) ** 2 * weight
+    likeness = fft.irfft(power, round(n * dense_fs / fs))[: round(dense_fs / _PULSE_HZ[0])]
+    lags = signal.find_peaks(likeness, height=0.5 * likeness[0])[0]
+    if not len(lags):
+        return np.nan
+    return 60 * dense_fs / lags[np.argmax(likeness[lags] > 0.85 * likeness[lags].max())]

@@ -1,0 +1,232 @@
+"""Pulses of a cleaned PPG, and which of them can be trusted.
+
+Every verdict compares a pulse with its neighbours, so no threshold is carried along, and an
+artefact is forgotten within seconds. Times are a person's, scaled by `pace`.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from skad.core._species import Species
+from skad.dsp._filters import Floats, as_floats
+from skad.dsp._ppg import pace
+from skad.dsp._quality import CLIPPED, FLAT, IMPLAUSIBLE_RATE, MISSING, NO_BEATS, NOISY, USABLE
+from skad.dsp._windows import coverage, sample_bounds, window_quantiles
+
+QUALITY_FS = 4.0
+
+_RISE_REACH_S = 0.04
+# A pulse must rise by this share of any other rise that is so many seconds earlier. The high
+# stretch hides the dicrotic wave.
+_SHADOW_S = np.array([-0.65, -0.151, -0.15, 0.15, 0.151, 0.45, 1.0, 1.6, 2.4])
+_SHADOW = np.array([0.35, 0.35, 1.0, 1.0, 0.65, 0.65, 0.45, 0.3, 0.25])
+_LEAST_LIKENESS = 0.85
+_MOST_RIVAL = 0.8
+_RECENT = 6  # intervals, of which half must be steady
+
+
+class Pulses(NamedTuple):
+    """Each pulse, with the interval that it ends."""
+
+    time_s: Floats
+    """Of the steepest rise, from the first sample."""
+    interval_s: Floats
+    """NaN unless usable."""
+    reason: NDArray[np.uint8]
+    """Codes into REASONS."""
+    indices: Floats
+    """Skewness, kurtosis and signal-to-noise ratio in dB, shape (n_pulses, 3)."""
+    in_rhythm: NDArray[np.bool_]
+    """False deep in a stretch of noise, where a rise is no evidence of a heartbeat."""
+
+
+def find_pulses(
+    clean: Floats, raw: Floats, fs: float, *, species: Species, limits: Floats | None = None
+) -> Pulses:
+    """Find and judge the pulses of an upright, cleaned PPG.
+
+    `raw` holds the unfiltered samples at the same instants: flat lines and clipping show only
+    there. `limits`, of shape (2, 3), are the lowest and highest usable `Pulses.indices`.
+    """
+    clean, raw, scale = as_floats(clean), as_floats(raw), pace(species)
+    reach = max(1, round(_RISE_REACH_S * scale * fs))
+    position, rise = _rises(clean, raw, reach)
+    chosen = _unshadowed(position / (fs * scale), rise)
+    rival = np.zeros(chosen.sum() + 1)
+    np.maximum.at(rival, np.cumsum(chosen)[~chosen], rise[~chosen])
+    position, rise, rival = position[chosen], rise[chosen], rival[:-1]
+
+    interval_s = np.diff(position, prepend=np.nan) / fs
+    shortest_s, longest_s = 60 / species.hr_bpm[1], 60 / species.hr_bpm[0]
+    likeness, skewness, kurtosis, clipped = _inspect(
+        clean, raw, position, longest_s * fs, 1.2 * scale * fs
+    )
+    shared = likeness.clip(1e-4, 1 - 1e-4)
+    indices = np.column_stack([skewness, kurtosis, 10 * np.log10(shared / (1 - shared))])
+
+    broken = np.isnan(skewness)  # by a gap or a long silence: the comparisons start anew
+    weaker, stronger = np.fmin(rise, _earlier(rise)), np.fmax(rise, _earlier(rise))
+    # What follows a break may be a dicrotic wave whose own pulse was cut off.
+    most_growth = np.where(_earlier(broken) == 1, 1.5, 2.5)
+    alike = (
+        (likeness > _LEAST_LIKENESS)
+        & (rival < _MOST_RIVAL * weaker)
+        & (stronger < most_growth * weaker)
+    )
+    known_s = np.where(broken, np.nan, interval_s)
+    steady = alike & ~(np.abs(np.log(known_s / _earlier(known_s))) > 0.25)
+    rhythmic = _mostly(steady, broken)
+    skipped = known_s > 1.5 * np.fmax(_earlier(known_s), _earlier(known_s, 2))
+    unusual = limits is not None and ((indices < limits[0]) | (indices > limits[1])).any(axis=1)
+    reason = np.select(
+        [
+            ~(interval_s <= longest_s),
+            broken,
+            clipped > 0,
+            ~(alike & rhythmic) | unusual,
+            interval_s < shortest_s,
+            skipped,
+        ],
+        [NO_BEATS, MISSING, CLIPPED, NOISY, IMPLAUSIBLE_RATE, NO_BEATS],
+        USABLE,
+    ).astype(np.uint8)
+    in_rhythm = rhythmic & (reason != CLIPPED) & (reason != IMPLAUSIBLE_RATE)
+    return Pulses(
+        position / fs,
+        np.where(reason == USABLE, interval_s, np.nan),
+        reason,
+        indices,
+        in_rhythm | (_earlier(reason) == USABLE),  # this one marks the end of a usable run
+    )
+
+
+def pulse_quality(
+    pulses: Pulses, raw: Floats, fs: float, edges_s: Floats, *, species: Species
+) -> NDArray[np.uint8]:
+    """Return a code into REASONS for each block between `edges_s`, timed from the first sample.
+
+    A block takes the verdict of the interval that it lies in, or, where that ends too far
+    ahead, of the one before.
+    """
+    known_s = edges_s[:-1] + 0.4 * pace(species)
+    last = np.searchsorted(pulses.time_s, known_s)
+    time_s = np.r_[-np.inf, pulses.time_s][last]
+    due_s = np.fmin(1.5 * np.r_[np.nan, pulses.interval_s][last], 60 / species.hr_bpm[0])
+    reason = np.where(known_s - time_s > due_s, NO_BEATS, np.r_[NO_BEATS, pulses.reason][last])
+
+    lo, hi = sample_bounds(edges_s[:-1], edges_s[1:], fs=fs)
+    silent = np.flatnonzero(reason == NO_BEATS)
+    lowest, highest = window_quantiles(raw, lo[silent], hi[silent], (0, 1))
+    reason[silent[lowest == highest]] = FLAT
+    reason[coverage(raw, lo.clip(0), hi.clip(0, len(raw))) < 1] = MISSING
+    return reason.astype(np.uint8)
+
+
+def _earlier(values: NDArray[np.generic], by: int = 1) -> Floats:
+    return np.r_[np.full(by, np.nan), values][: len(values)]
+
+
+def _mostly(steady: NDArray[np.bool_], broken: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Tell whether half of the recent intervals since the last break were steady."""
+    at = np.arange(len(steady))
+    since = np.maximum(np.maximum.accumulate(at * broken), at - _RECENT)
+    count = np.cumsum(steady)
+    return 2 * (count - count[since]) >= at - since
+
+
+@njit(cache=True, nogil=True)
+def _rises(clean: Floats, raw: Floats, reach: int) -> tuple[Floats, Floats]:
+    """Position and size of each local maximum of the rise over ``2 * reach`` samples."""
+    position, size = np.empty(len(clean) // 2), np.empty(len(clean) // 2)
+    n, before, here = 0, np.nan, np.nan
+    for i in range(reach - 1, len(clean) - reach - 1):
+        after = clean[i + 1 + reach] - clean[i + 1 - reach]
+        # On a flat line the filters leave rounding errors and the tail of earlier pulses.
+        if here > before and here >= after and here > 0 and raw[i + reach] != raw[i - reach]:
+            shift = 0.5 * (before - after) / ((before - here) + (after - here))
+            position[n], size[n] = i + shift, here - 0.25 * (before - after) * shift
+            n += 1
+        before, here = here, after
+    return position[:n], size[:n]
+
+
+@njit(cache=True, nogil=True)
+def _unshadowed(time: Floats, rise: Floats) -> NDArray[np.bool_]:
+    chosen = np.empty(len(time), np.bool_)
+    first = 0
+    for i in range(len(time)):
+        while time[i] - time[first] >= _SHADOW_S[-1]:
+            first += 1
+        chosen[i], j, k = True, first, len(_SHADOW_S) - 2
+        while chosen[i] and j < len(time) and time[i] - time[j] > _SHADOW_S[0]:
+            lag = time[i] - time[j]
+            while lag < _SHADOW_S[k]:
+                k -= 1
+            along = (lag - _SHADOW_S[k]) / (_SHADOW_S[k + 1] - _SHADOW_S[k])
+            chosen[i] = rise[i] >= rise[j] * (_SHADOW[k] + along * (_SHADOW[k + 1] - _SHADOW[k]))
+            j += 1
+    return chosen
+
+
+@njit(cache=True, nogil=True)
+def _inspect(clean: Floats, raw: Floats, position: Floats, longest: float, span: float) -> Floats:
+    """Rows: likeness to the pulse before, skewness, kurtosis, and 1 if clipped. NaN at a break."""
+    out = np.empty((4, len(position)))
+    out[:] = np.nan
+    for i in range(1, len(position)):
+        length = position[i] - position[i - 1]
+        lo, hi = math.ceil(position[i - 1]), math.ceil(position[i])
+        if length > longest or hi - lo < 2:
+            continue
+        mean, top, grain = 0.0, lo, np.inf
+        lowest = highest = raw[lo]
+        for j in range(lo, hi):
+            mean += clean[j] / (hi - lo)
+            top = j if clean[j] > clean[top] else top
+            lowest, highest = min(lowest, raw[j]), max(highest, raw[j])
+            if raw[j] != raw[j - 1]:
+                grain = min(grain, abs(raw[j] - raw[j - 1]))
+        m2 = m3 = m4 = level = 0.0
+        for j in range(lo, hi):
+            d = clean[j] - mean
+            m2, m3, m4 = m2 + d * d, m3 + d * d * d, m4 + d * d * d * d
+            level += raw[j] == raw[top]
+        if m2 > 0 and highest > lowest:
+            # A coarse converter flattens a round peak too, by 0.64 / sqrt(levels) of the pulse.
+            allowed = min(0.25, 0.04 + 1.3 * math.sqrt(grain / (highest - lowest)))
+            out[0, i] = _likeness(clean, position[i - 1], position[i], min(length, span))
+            out[1, i] = m3 / m2 * math.sqrt((hi - lo) / m2)
+            out[2, i] = m4 / m2 * (hi - lo) / m2 - 3
+            out[3, i] = 1.0 if level > max(2.0, allowed * (hi - lo)) else 0.0
+    return out
+
+
+@njit(cache=True, nogil=True)
+def _likeness(x: Floats, first: float, second: float, span: float) -> float:
+    """Correlate the waves around two positions, each without its straight-line trend."""
+    n = t = a = b = tt = ta = tb = aa = ab = bb = 0.0
+    for k in range(-14, 18):
+        u, v = sample_at(x, first + k * span / 32), sample_at(x, second + k * span / 32)
+        if not math.isnan(u + v):
+            n, t, a, b = n + 1, t + k, a + u, b + v
+            tt, ta, tb = tt + k * k, ta + k * u, tb + k * v
+            aa, ab, bb = aa + u * u, ab + u * v, bb + v * v
+    if n < 12:
+        return 0.0
+    tt, ta, tb = tt - t * t / n, ta - t * a / n, tb - t * b / n
+    energy = (aa - a * a / n - ta * ta / tt) * (bb - b * b / n - tb * tb / tt)
+    return (ab - a * b / n - ta * tb / tt) / math.sqrt(energy) if energy > 0 else 0.0
+
+
+@njit(cache=True, nogil=True)
+def sample_at(x: Floats, position: float) -> float:
+    """Interpolate a cubic through the four nearest samples; NaN if one is missing."""
+    i = math.floor(position)
+    if i < 1 or i + 2 >= len(x):
+        return np.nan
+    a, b, c, d, t = x[i - 1], x[i], x[i + 1], x[i + 2], position - i
+    return b + 0.5 * t * (c - a + t * (2 * a - 5 * b + 4 * c - d + t * (3 * (b - c) + d - a)))
