@@ -7,7 +7,7 @@ from ._morphology import ECGMorphologyFeatures as ECGMorphologyFeatures
 from ._outliers import ZScoreOutlierFilter as ZScoreOutlierFilter
 from ._outliers import ZScoreOutlierSampler as ZScoreOutlierSampler
 from ._ppg import PPGCleaner as PPGCleaner
-from ._ppg import PPGFeatures as PPGFeatures
+from ._ppg_features import PPGFeatures as PPGFeatures
 from ._ppg import PulseDetector as PulseDetector
 from ._quality import signal_quality as signal_quality
 from ._skna import BurstFeatures as BurstFeatures
