@@ -60,11 +60,7 @@ def decimate(x: ArrayLike, factor: int) -> Floats:
 
     Frequencies up to a quarter of the new rate keep their amplitude and are free of aliases.
     """
-    return (
-        as_floats(x)
-        if factor == 1
-        else fir_filter(x, _antialias_taps(factor), step=factor)
-    )
+    return as_floats(x) if factor == 1 else fir_filter(x, _antialias_taps(factor), step=factor)
 
 
 def moving_average(x: ArrayLike, half_width: int) -> Floats:
@@ -76,9 +72,7 @@ def moving_average(x: ArrayLike, half_width: int) -> Floats:
 
 
 @lru_cache(maxsize=64)
-def _butterworth_sos(
-    fs: float, low_hz: float | None, high_hz: float | None, order: int
-) -> Floats:
+def _butterworth_sos(fs: float, low_hz: float | None, high_hz: float | None, order: int) -> Floats:
     if low_hz is None:
         return signal.butter(order, high_hz, "lowpass", fs=fs, output="sos")
     if high_hz is None:
@@ -88,9 +82,7 @@ def _butterworth_sos(
 
 @lru_cache(maxsize=64)
 def _antialias_taps(factor: int) -> Floats:
-    return signal.firwin(
-        2 * DECIMATION_REACH * factor - 1, 1 / factor, window=("kaiser", 6.0)
-    )
+    return signal.firwin(2 * DECIMATION_REACH * factor - 1, 1 / factor, window=("kaiser", 6.0))
 
 
 @njit(cache=True, nogil=True)
@@ -142,9 +134,7 @@ def _fir_filter(x: Floats, taps: Floats, step: int, out: Floats) -> None:
                     gathered[q:],
                 )
                 for j in range(len(total)):
-                    total[j] = (
-                        total[j] + a * v[j] + b * v[j + 1] + c * v[j + 2] + d * v[j + 3]
-                    )
+                    total[j] = total[j] + a * v[j] + b * v[j + 1] + c * v[j + 2] + d * v[j + 3]
             for q in range(fours, len(weights)):
                 a, v = weights[q], gathered[q:]
                 for j in range(len(total)):

@@ -1,5 +1,13 @@
 """Why a stretch of signal is unusable."""
 
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from skad.dsp._filters import Floats, as_floats
+
+Codes = NDArray[np.uint8]
+
 #: What each code of a quality channel means. Code 0 is usable.
 REASONS = (
     "usable",
@@ -11,3 +19,96 @@ REASONS = (
     "implausible rate",
 )
 USABLE, MISSING, FLAT, CLIPPED, NOISY, NO_BEATS, IMPLAUSIBLE_RATE = range(len(REASONS))
+
+_LEAST_FLAT = 4  # cells; also as far as any verdict looks ahead
+
+
+def find_faults(x: Floats, cell: int, longest_cells: int) -> Codes:
+    """Return a code for every `cell` samples: missing, flat, clipped or usable.
+
+    `longest_cells` is the longest time between two beats. A signal that comes to rest between
+    all its beats, as a noise-free or coarsely quantised one does, is not flat.
+    """
+    codes, low, high, n_low, n_high = _extremes(as_floats(x), cell)
+    _mark_flat(codes, low, high, longest_cells)
+    _mark_clipped(codes, low, high, n_low, n_high, cell, max(2, longest_cells // 3))
+    return codes
+
+
+def unusable_spans(codes: Codes) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """Return the first index and the end of each run of one code other than usable."""
+    edges = np.flatnonzero(np.diff(codes.astype(np.int16), prepend=-1, append=-1))
+    unusable = codes[edges[:-1]] != USABLE
+    return edges[:-1][unusable], edges[1:][unusable]
+
+
+@njit(cache=True, nogil=True)
+def _extremes(x: Floats, cell: int) -> tuple[Codes, Floats, Floats, Floats, Floats]:
+    """Each cell's lowest and highest value, and how many samples have them."""
+    n = -(-len(x) // cell)
+    codes, low, high = np.zeros(n, np.uint8), np.empty(n), np.empty(n)
+    n_low, n_high = np.zeros(n), np.zeros(n)
+    for c in range(n):
+        values = x[c * cell : (c + 1) * cell]
+        least = most = values[0]
+        for i in range(len(values)):
+            least = values[i] if values[i] < least else least
+            most = values[i] if values[i] > most else most
+        at_least = at_most = finite = 0
+        for i in range(len(values)):
+            at_least += values[i] == least
+            at_most += values[i] == most
+            finite += abs(values[i]) < np.inf
+        low[c], high[c], n_low[c], n_high[c] = least, most, at_least, at_most
+        if finite < len(values):
+            codes[c], low[c], high[c] = MISSING, np.inf, -np.inf
+    return codes, low, high, n_low, n_high
+
+
+@njit(cache=True, nogil=True)
+def _mark_flat(codes: Codes, low: Floats, high: Floats, longest: int) -> None:
+    """Mark runs of one value; as clipped if the signal has been moving on one side of it only."""
+    c, last_rest = 0, 0
+    while c < len(codes):
+        first = c
+        while c < len(codes) and low[c] == high[c] == low[first]:
+            c += 1
+        if c == first:
+            c += 1
+            continue
+        # A resting signal must stay still for a whole interval before it counts as flat.
+        needed = longest if first - last_rest <= longest else _LEAST_FLAT
+        if c - first >= needed:
+            above = below = False
+            for k in range(max(first - longest, 0), first):
+                above, below = above or high[k] > low[first], below or low[k] < low[first]
+            code = CLIPPED if above != below and needed < longest else FLAT
+            start = 0 if first == 0 else first + needed - _LEAST_FLAT - 1
+            for k in range(max(start, 0), min(c + 1, len(codes))):
+                codes[k] = codes[k] or code
+        else:
+            last_rest = c
+
+
+@njit(cache=True, nogil=True)
+def _mark_clipped(
+    codes: Codes, low: Floats, high: Floats, n_low: Floats, n_high: Floats, cell: int, reach: int
+) -> None:
+    """Mark cells around which the signal spends much of its time on two rails."""
+    last_stuck = -2 * reach
+    for c in range(len(codes)):
+        if max(n_low[c], n_high[c]) > max(2, 0.3 * cell):
+            last_stuck = c
+        if c - last_stuck > reach or codes[c]:
+            continue
+        first, end = max(c - reach, 0), min(c + _LEAST_FLAT + 1, len(codes))
+        least, most = np.inf, -np.inf
+        for k in range(first, end):
+            least, most = min(least, low[k]), max(most, high[k])
+        at_least = at_most = 0.0
+        for k in range(first, end):
+            at_least += n_low[k] * (low[k] == least)
+            at_most += n_high[k] * (high[k] == most)
+        n = cell * (end - first)
+        if least < most and min(at_least, at_most) > 0.07 * n and at_least + at_most > 0.3 * n:
+            codes[c] = CLIPPED

@@ -1,0 +1,222 @@
+"""Heartbeats in an ECG of any length."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from skad.core._checks import one_of
+from skad.core._chunks import chunks, map_samples, rate_of
+from skad.core._errors import InputError
+from skad.core._recording import BASELINE_S
+from skad.core._signal import LazySamples, Signal, _numbers, sealed
+from skad.core._species import Species, as_species
+from skad.dsp._christov import christov_beats
+from skad.dsp._ecg_filters import decimation_factor, find_hum, remove_hum
+from skad.dsp._fiducials import dominant_waves, refine
+from skad.dsp._filters import Floats, decimate
+from skad.dsp._pattern import check_species, grid_of, learn_pattern
+from skad.dsp._qrs import Bands, Grid, Indices, Pattern
+from skad.dsp._quality import MISSING, NO_BEATS, NOISY, USABLE, Codes, find_faults
+from skad.dsp._rhythm import Candidates, choose_beats, drowned, find_candidates
+
+METHODS = ("pan-tompkins", "christov")
+
+_LEAST_SAMPLES_PER_QRS = 2.5
+_VOTERS = 15  # beats that settle the polarity when the baseline could not
+
+
+class Beats(NamedTuple):
+    """Beat times in seconds, and a signal of codes into `REASONS`."""
+
+    times_s: Floats
+    quality: Signal
+
+    @property
+    def intervals_s(self) -> Floats:
+        """The interval that ends at each beat; NaN if any of it is unusable."""
+        cells = ((self.times_s - self.quality.start) * rate_of(self.quality)).astype(np.intp)
+        unusable = np.searchsorted(np.flatnonzero(self.quality.values), cells)
+        whole = np.diff(unusable, prepend=-1) == 0
+        return np.where(whole, np.diff(self.times_s, prepend=np.nan), np.nan)
+
+
+def detect_beats(
+    x: ArrayLike, fs: float, *, species: str | Species, method: str = "pan-tompkins"
+) -> NDArray[np.intp]:
+    """Find the heartbeats in a raw ECG.
+
+    Parameters
+    ----------
+    x : array-like of shape (n_samples,)
+        One lead, in any unit and of either polarity. NaN marks a gap.
+    fs : float
+        Sampling rate in Hz: at least 125 for a rat and 250 for a mouse.
+    species : {"human", "rat", "mouse"} or Species
+        Sets the rate limits and the width of the QRS complex.
+    method : {"pan-tompkins", "christov"}, default="pan-tompkins"
+        How beats are told from other peaks. The default adds the subject's own beat shape and
+        rhythm to Pan and Tompkins's envelope, and is the more accurate.
+
+    Returns
+    -------
+    ndarray of int, shape (n_beats,)
+        The sample at the main wave of each QRS complex, in order. Missing, flat, clipped and
+        noisy stretches have none.
+
+    Raises
+    ------
+    InputError
+        If the heart rate is far outside the species' limits, or `fs` is too low.
+
+    See Also
+    --------
+    skad.BeatDetector : Beat times between samples, QRS widths and signal quality.
+
+    Examples
+    --------
+    >>> time_s = np.arange(2500) / 250
+    >>> ecg = np.exp(-0.5 * ((time_s % 0.8 - 0.4) / 0.01) ** 2)
+    >>> detect_beats(ecg, 250, species="human")[:3]
+    array([100, 300, 500])
+    """
+    one_of("method", method, METHODS)
+    species, raw = as_species(species), Signal(_Borrowed(_numbers("x", x)), fs)
+    check_rate(fs, species, "x")
+    if not len(raw):
+        return np.empty(0, dtype=np.intp)
+    factor = decimation_factor(fs, species)
+    ecg = raw if factor == 1 else map_samples(raw, lambda x: decimate(x, factor), step=factor)[0]
+    grid = grid_of(rate_of(ecg), species)
+
+    # The baseline is the first minute that shows a heart.
+    size = round(BASELINE_S * grid.fs)
+    for first in range(0, len(ecg), size):
+        baseline = ecg.read(first, min(first + size, len(ecg)))
+        # Hum far above the bands does no harm, and is not worth the time.
+        hum = tuple(f for f in find_hum(baseline, grid.fs, "auto") if f * grid.qrs_s < 6.5)
+        baseline = remove_hum(baseline, grid.fs, hum)
+        check_species(baseline, grid.fs, species, "x")
+        if pattern := learn_pattern(baseline, grid):
+            break
+    beats = find_beats(ecg, raw, grid, pattern, method, hum_hz=hum)
+    return np.minimum(np.rint(beats.times_s * fs).astype(np.intp), len(raw) - 1)
+
+
+def check_rate(fs: float, species: Species, what: str) -> None:
+    """Refuse a sampling rate that cannot show a QRS complex."""
+    needed_hz = max(50, _LEAST_SAMPLES_PER_QRS * 1000 / species.qrs_width_ms)
+    if fs < 0.999 * needed_hz:
+        raise InputError(
+            f"{what} is sampled at {fs:g} Hz, but the {species.qrs_width_ms:g} ms QRS complex of "
+            f"the species {species.name} needs at least {needed_hz:g} Hz. Check fs (in Hz) and "
+            "the species, or record at a higher rate."
+        )
+
+
+def find_beats(
+    ecg: Signal,
+    raw: Signal,
+    grid: Grid,
+    pattern: Pattern | None,
+    method: str,
+    *,
+    hum_hz: tuple[float, ...] = (),
+) -> Beats:
+    """Find the beats in `ecg`. Only its source, `raw`, still shows flat and clipped stretches."""
+    factor = max(1, round(rate_of(raw) / grid.fs))
+    (faults,) = map_samples(
+        raw,
+        lambda x: find_faults(x[::factor], grid.cell, grid.block // grid.cell),
+        step=factor * grid.cell,
+    )
+    times, qualities, start = [np.empty(0)], [np.empty(0, np.uint8)], None
+    for values, first, lo, hi in chunks(ecg, grid.block):
+        first_s, n_cells = ecg.start + first / grid.fs, -(-len(values) // grid.cell)
+        cell = round((first_s - faults.start) * rate_of(faults))
+        codes = np.nan_to_num(faults.read(cell, cell + n_cells), nan=MISSING).astype(np.uint8)
+        x = remove_hum(values, grid.fs, hum_hz)
+        positions = _scan(x, codes, grid, pattern, method) + first
+        # The seam lies off the sample grid, so rounding cannot put a beat on both sides.
+        times.append(positions[(positions >= lo - 0.4937) & (positions < hi - 0.4937)])
+        own = max(lo - first, -first) // grid.cell  # no verdicts on the padding before the start
+        qualities.append(codes[own : -(-(hi - first) // grid.cell)])
+        start = first_s + own * grid.cell / grid.fs if start is None else start
+    quality = Signal(sealed(np.concatenate(qualities)), grid.fs / grid.cell, start=start or 0.0)
+    return Beats(ecg.start + np.concatenate(times) / grid.fs, quality)
+
+
+def _scan(x: Floats, codes: Codes, grid: Grid, pattern: Pattern | None, method: str) -> Floats:
+    """Return the beats' positions in samples, and complete the `codes` of the cells in place."""
+    bands = Bands(x, grid, codes == USABLE, pattern)
+    found = find_candidates(bands)
+    beats = christov_beats(x, found, grid) if method == "christov" else choose_beats(found, grid)
+    beats = beats[_sharp(bands, found.at[beats])]
+    noisy = drowned(found, beats, bands)
+    beats = beats[~noisy[beats]]
+    positions = _locate(x, found, beats, grid, pattern)
+    positions = positions[positions >= 0]
+    cells = (positions // grid.cell).astype(np.intp)
+    kept = codes[cells] == USABLE
+
+    # A cell takes the verdict of the last event up to it: noise lasts until the next beat.
+    index = np.arange(len(codes))
+    last_beat, last_noise, last_fault = np.full((3, len(codes)), -1)
+    last_beat[cells[kept]] = cells[kept]
+    noise_cells = found.at[noisy] * grid.step // grid.cell
+    last_noise[noise_cells] = noise_cells
+    last_fault[codes != USABLE] = index[codes != USABLE]
+    last_beat, last_noise, last_fault = np.maximum.accumulate(
+        [last_beat, last_noise, last_fault], axis=1
+    )
+    silent = index - last_beat > 1.25 * grid.block / grid.cell
+    silent &= (index - last_fault > 1.25 * grid.block / grid.cell) | (last_fault >= 0)
+    usable = codes == USABLE
+    codes[usable & silent] = NO_BEATS
+    codes[usable & (last_noise > last_beat) & (index - last_noise < grid.block / grid.cell)] = NOISY
+    return positions[kept]
+
+
+def _sharp(bands: Bands, at: Indices) -> NDArray[np.bool_]:
+    """Whether each peak is more than what a slow wave leaks into the bands."""
+    reach = round(bands.grid.width)
+    before, after = (bands.ecg.take(at + side * reach, mode="clip") for side in (-1, 1))
+    with np.errstate(invalid="ignore"):
+        swing = np.abs(after - before) + np.abs(
+            after + before - 2 * bands.ecg.take(at, mode="clip")
+        )
+    return ~(bands.energy_at(at).sum(axis=0) < (0.02 * swing) ** 2)
+
+
+def _locate(
+    x: Floats, found: Candidates, beats: Indices, grid: Grid, pattern: Pattern | None
+) -> Floats:
+    """Time usual beats on the pattern's wave, and others on their own largest."""
+    width, centres = grid.qrs_s * grid.fs, found.at[beats] * float(grid.step)
+    if pattern is None:
+        own = dominant_waves(x, centres, width, np.zeros(len(beats), np.intp))[1]
+        votes = np.convolve(np.append(own, 0), np.ones(_VOTERS, np.intp))[: len(beats)]
+        return refine(x, *dominant_waves(x, centres, width, np.sign(votes)), width)
+    positions = found.match.centre[beats] * grid.step + pattern.offset
+    signs = np.full(len(beats), pattern.polarity)
+    odd = found.match.correlation[beats] < 0.4 + 0.3 * found.clarity[beats]
+    positions[odd], signs[odd] = dominant_waves(x, centres[odd], width, signs[odd])
+    return refine(x, positions, signs, width)
+
+
+@dataclass(frozen=True)
+class _Borrowed(LazySamples):
+    """The caller's array, read in place: a Signal would copy and fingerprint it."""
+
+    samples: NDArray[Any]
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+    def read(self, lo: int, hi: int) -> NDArray[Any]:
+        return self.samples[lo:hi]
+
+    @property
+    def fingerprint(self) -> str:
+        raise TypeError("A borrowed array may change, so nothing is cached for it.")

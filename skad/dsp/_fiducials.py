@@ -1,0 +1,121 @@
+"""Where in each QRS complex the beat is timed, and how wide the complex is."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from skad.dsp._filters import Floats, as_floats, fir_filter
+from skad.dsp._qrs import vertex
+
+_BLUR = 0.08  # SD of the smoothing, in QRS widths: it merges notches and averages out noise
+
+
+def dominant_waves(
+    x: Floats, centres: Floats, width: float, preferred: NDArray[np.intp]
+) -> tuple[Floats, NDArray[np.intp]]:
+    """Return the position and sign of the main wave near each centre.
+
+    A wave of the `preferred` sign, or the earlier one where that is 0, keeps the place unless
+    the other is clearly larger. So R and S of one size do not take turns.
+    """
+    reach = max(2, round(0.7 * width))
+    around = np.rint(centres).astype(np.intp)[:, None] + np.arange(-2 * reach, 2 * reach + 1)
+    pieces = x.take(around, mode="clip")
+    pieces = fir_filter(pieces.ravel(), _bell(_BLUR * width)).reshape(pieces.shape)
+    edge = reach // 2
+    before, after = pieces[:, edge : edge + 1], pieces[:, -edge - 1 : -edge]
+    trend = before + (after - before) * np.linspace(1 / 6, 5 / 6, 2 * reach + 1)
+    waves = pieces[:, reach:-reach] - np.nan_to_num(trend, nan=0.0)
+    waves = np.nan_to_num(np.where(np.isnan(trend), waves - waves[:, :1], waves), nan=0.0)
+    up, down = waves.argmax(axis=1), waves.argmin(axis=1)
+    sign = np.where(preferred == 0, np.where(up < down, 1, -1), preferred)
+    lead = np.where(sign > 0, waves.max(axis=1), -waves.min(axis=1))
+    other = np.where(sign > 0, -waves.min(axis=1), waves.max(axis=1))
+    sign = np.where(other > np.where(preferred == 0, 1.4, 2.0) * lead, -sign, sign)
+    return (around[:, reach] + np.where(sign > 0, up, down)).astype(np.float64), sign
+
+
+def refine(x: Floats, positions: Floats, signs: NDArray[np.intp], width: float) -> Floats:
+    """Move each position to the top of its wave, between samples; NaN if that is cut off."""
+    return _climb(as_floats(x), positions, signs, _bell(_BLUR * width), max(2, round(0.3 * width)))
+
+
+def qrs_widths(x: Floats, positions: Floats, width: float) -> Floats:
+    """Return the span of steep slopes around each position, in samples; NaN if it has no end."""
+    slope = np.abs(fir_filter(x, np.convolve(_bell(0.03 * width), [-1, 0, 1])))
+    return _steep_spans(slope, positions, width)
+
+
+@lru_cache(maxsize=32)
+def _bell(sd: float) -> Floats:
+    sd = max(sd, 0.5)
+    bell = np.exp(-0.5 * (np.arange(-math.ceil(3 * sd), math.ceil(3 * sd) + 1) / sd) ** 2)
+    return bell / bell.sum()
+
+
+@njit(cache=True, nogil=True)
+def _blurred(x: Floats, at: int, bell: Floats) -> float:
+    if not 0 <= at < len(x):
+        return np.nan
+    total, first = 0.0, at - len(bell) // 2
+    for k in range(len(bell)):
+        total += bell[k] * x[min(max(first + k, 0), len(x) - 1)]
+    return total
+
+
+@njit(cache=True, nogil=True)
+def _climb(x: Floats, start: Floats, signs: NDArray[np.intp], bell: Floats, reach: int) -> Floats:
+    tops = np.empty(len(start))
+    for i in range(len(start)):
+        at, sign = round(start[i]), signs[i]
+        before, here = sign * _blurred(x, at - 1, bell), sign * _blurred(x, at, bell)
+        after = sign * _blurred(x, at + 1, bell)
+        tops[i] = start[i]  # on a slope of noise, the first estimate is the better one
+        for _ in range(reach):
+            if not np.isfinite(before + here + after):
+                tops[i] = np.nan
+                break
+            if here >= max(before, after):
+                tops[i] = at + vertex(before, here, after)[0]
+                break
+            if after > before:
+                at += 1
+                before, here, after = here, after, sign * _blurred(x, at + 1, bell)
+            else:
+                at -= 1
+                before, here, after = sign * _blurred(x, at - 1, bell), before, here
+    return tops
+
+
+@njit(cache=True, nogil=True)
+def _steep_spans(slope: Floats, positions: Floats, width: float) -> Floats:
+    spans = np.empty(len(positions))
+    near, far, calm = max(2, round(0.6 * width)), max(4, round(1.8 * width)), 0.16 * width
+    for i in range(len(positions)):
+        at = round(positions[i])
+        spans[i] = np.nan
+        if at < far or at + far >= len(slope):
+            continue
+        steepest = outer = 0.0
+        for k in range(-near, near + 1):
+            steepest = max(steepest, slope[at + k])
+        for k in range(2 * near, far + 1):
+            outer += min(slope[at - k], slope[at + k])
+        limit = max(0.08 * steepest, 3 * outer / max(far + 1 - 2 * near, 1))
+        if not (np.isfinite(outer) and limit < 0.5 * steepest):
+            continue
+        spans[i] = 0.0
+        for side in (-1, 1):
+            last, end = 0, np.nan
+            for k in range(1, far):
+                if slope[at + side * k] > limit:
+                    last = k
+                elif not k - last <= (calm if last else near):
+                    inside, outside = slope[at + side * last], slope[at + side * (last + 1)]
+                    end = last + (inside - limit) / (inside - outside) if last else 0.0
+                    break
+            spans[i] += end
+    return spans

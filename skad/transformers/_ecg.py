@@ -1,0 +1,202 @@
+"""Stages that clean an ECG and find its beats."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skad.core._checks import one_of, positive, span
+from skad.core._chunks import chunks, map_samples, rate_of
+from skad.core._errors import InputError, warn
+from skad.core._names import sibling
+from skad.core._recording import Recording, species_of
+from skad.core._signal import Signal
+from skad.core._stage import SignalStage
+from skad.dsp import _ecg_filters as filters
+from skad.dsp._beats import METHODS, check_rate, find_beats
+from skad.dsp._fiducials import qrs_widths
+from skad.dsp._filters import Floats, decimate, moving_average
+from skad.dsp._pattern import check_species, grid_of, learn_pattern
+
+_MOST_BASELINE_S = 120.0
+_LOWEST_CORNER_HZ = 0.05  # a slower filter would remember more than a live buffer holds
+
+
+class ECGCleaner(SignalStage):
+    """Remove hum, wander and noise from an ECG, without delaying it.
+
+    Adds ``ecg_clean``: float32 in the source's unit, with the source's gaps. A faster source is
+    thinned by a whole factor towards 250 Hz for people, 1 kHz for rats and 2 kHz for mice.
+
+    Parameters
+    ----------
+    method : {"bandpass", "wavelet"}, default="bandpass"
+        A linear-phase band-pass, or bior4.4 wavelet shrinkage with a two-stage median baseline.
+    mains : {"auto", 50, 60, None}, default="auto"
+        Frequency of the hum in Hz. ``"auto"`` removes the one that shows in the baseline, if
+        any. Harmonics that show there are removed too.
+    band_hz : (float, float), optional
+        Pass band of ``"bandpass"``; by default the species'. A low edge of 0 keeps the wander.
+    smoothing_ms : float, optional
+        Length of a final moving average, at most the species' QRS width.
+    channels : str or list of str, optional
+        Channels to clean. By default, every ECG.
+    fs : float, optional
+        Sampling rate in Hz, if X is an array of shape (n_windows, n_samples).
+    species : str or Species, optional
+        Species of such an array.
+    unit : str, optional
+        Unit of such an array.
+    """
+
+    kinds = ("ecg",)
+    adds = ("ecg_clean",)
+
+    method: str = "bandpass"
+    mains: float | str | None = "auto"
+    band_hz: tuple[float, float] | None = None
+    smoothing_ms: float | None = None
+
+    def check(self, recording: Recording, channel: str) -> None:
+        """Raise InputError if the parameters do not suit this channel."""
+        one_of("method", self.method, ("bandpass", "wavelet"))
+        one_of("mains", self.mains, ("auto", 50, 60, None))
+        fs, species = _checked_rate(recording, channel), species_of(recording)
+        if self.band_hz is not None:
+            low, high = span("band_hz", self.band_hz)
+            if self.method != "bandpass":
+                raise InputError("band_hz is for method='bandpass'. Drop it, or change the method.")
+            if high >= fs / 2:
+                raise InputError(
+                    f"band_hz up to {high:g} Hz needs a rate above {2 * high:g} Hz, but "
+                    f"{_label(recording, channel)} has {fs:g} Hz. Lower the band."
+                )
+            if 0 < low < _LOWEST_CORNER_HZ or high < 10:
+                raise InputError(
+                    f"band_hz must start at 0 or from {_LOWEST_CORNER_HZ} Hz, and reach 10 Hz at "
+                    f"least; got {self.band_hz}. Use 0 to keep the slowest changes."
+                )
+        smoothing_ms = (
+            0 if self.smoothing_ms is None else positive("smoothing_ms", self.smoothing_ms)
+        )
+        if smoothing_ms > species.qrs_width_ms:
+            raise InputError(
+                f"smoothing_ms={smoothing_ms:g} would erase the {species.qrs_width_ms:g} ms QRS "
+                f"complex of the species {species.name}. Use a fraction of that, or None."
+            )
+
+    def derive(self, recording: Recording, channel: str) -> Mapping[str, Signal]:
+        """Return ``ecg_clean``."""
+        raw, species = recording[channel], species_of(recording)
+        band_hz = self.band_hz or species.ecg_band_hz
+        factor = filters.decimation_factor(rate_of(raw), species, band_hz[1])
+        fs, qrs_s = rate_of(raw) / factor, species.qrs_width_ms / 1000
+        baseline = decimate(_baseline(recording, channel, channel), factor)
+        hum_hz = filters.find_hum(baseline, fs, self.mains)
+        half_width = round((self.smoothing_ms or 0) / 1000 * fs / 2)
+
+        clean: Callable[[Floats], Floats]
+        if self.method == "wavelet":
+            noise_sd = filters.wavelet_noise(filters.remove_hum(baseline, fs, hum_hz))
+            block = factor * 2 ** filters.wavelet_levels(fs, qrs_s)
+
+            def clean(x: Floats) -> Floats:
+                return filters.wavelet_denoise(x, fs, qrs_s, noise_sd, hum_hz)
+        else:
+            block = factor
+
+            def clean(x: Floats) -> Floats:
+                return filters.band_pass(x, fs, band_hz, hum_hz)
+
+        def kernel(x: Floats) -> NDArray[np.float32]:
+            x = clean(decimate(x, factor))
+            return (moving_average(x, half_width) if half_width else x).astype(np.float32)
+
+        return {"ecg_clean": map_samples(raw, kernel, step=factor, block=block)[0]}
+
+
+class BeatDetector(SignalStage):
+    """Find the beats of an ECG, and the stretches in which none can be trusted.
+
+    Reads ``ecg_clean``, and adds three channels. ``ecg_beats`` has the beats' times, finer than
+    a sample, and the interval in seconds that ends at each: NaN if any of it is unusable.
+    ``ecg_qrs`` has their widths in ms. ``ecg_quality`` is 0 where the ECG is usable;
+    :func:`signal_quality` puts it into words.
+
+    Parameters
+    ----------
+    method : {"pan-tompkins", "christov"}, default="pan-tompkins"
+        As in :func:`skad.dsp.detect_beats`.
+    channels : str or list of str, optional
+        Channels to work on. By default, every ECG.
+    fs : float, optional
+        Sampling rate in Hz, if X is an array of shape (n_windows, n_samples).
+    species : str or Species, optional
+        Species of such an array.
+    unit : str, optional
+        Unit of such an array.
+    """
+
+    kinds = ("ecg",)
+    adds = ("ecg_beats", "ecg_qrs", "ecg_quality")
+    needs = (ECGCleaner,)
+
+    method: str = "pan-tompkins"
+
+    def check(self, recording: Recording, channel: str) -> None:
+        """Raise InputError if the parameters do not suit this channel."""
+        one_of("method", self.method, METHODS)
+        _checked_rate(recording, channel)
+
+    def derive(self, recording: Recording, channel: str) -> Mapping[str, Signal]:
+        """Return ``ecg_beats``, ``ecg_qrs`` and ``ecg_quality``."""
+        cleaned, species = sibling(channel, "ecg_clean"), species_of(recording)
+        ecg, raw, label = recording[cleaned], recording[channel], _label(recording, channel)
+        grid = grid_of(rate_of(ecg), species)
+
+        # The wrong species' band may have erased the very beats that would give it away.
+        factor = max(1, int(rate_of(raw) / 1000))
+        source, fs = decimate(_baseline(recording, channel, channel), factor), rate_of(raw) / factor
+        check_species(
+            filters.remove_hum(source, fs, filters.find_hum(source, fs, "auto")), fs, species, label
+        )
+        pattern = learn_pattern(_baseline(recording, channel, cleaned), grid)
+        if pattern is None and not recording._is_window:
+            warn(
+                f"{label} shows no recurring beat in its baseline, so later beats are found less "
+                "surely. See signal_quality(recording), and label a quiet span as 'baseline'."
+            )
+
+        beats = find_beats(ecg, raw, grid, pattern, self.method)
+        return {
+            "ecg_beats": Signal(beats.intervals_s, times=beats.times_s, unit="s"),
+            "ecg_qrs": Signal(
+                _widths_ms(ecg, beats.times_s, grid.qrs_s), times=beats.times_s, unit="ms"
+            ),
+            "ecg_quality": beats.quality,
+        }
+
+
+def _label(recording: Recording, channel: str) -> str:
+    return "A row of X" if recording._is_window else f"{recording._name}: channel {channel!r}"
+
+
+def _checked_rate(recording: Recording, channel: str) -> float:
+    fs = rate_of(recording[channel], _label(recording, channel))
+    check_rate(fs, species_of(recording), _label(recording, channel))
+    return fs
+
+
+def _baseline(recording: Recording, channel: str, wanted: str) -> Floats:
+    """Samples of `wanted` during the baseline of its source, `channel`."""
+    head, start, stop = recording.baseline(channel)
+    return head[wanted].between(start, min(stop, start + _MOST_BASELINE_S)).read()
+
+
+def _widths_ms(ecg: Signal, times_s: Floats, qrs_s: float) -> Floats:
+    fs, widths = rate_of(ecg), np.full(len(times_s), np.nan)
+    positions = (times_s - ecg.start) * fs
+    for values, first, lo, hi in chunks(ecg):
+        own = slice(*np.searchsorted(positions, [lo, hi]))
+        widths[own] = qrs_widths(values, positions[own] - first, qrs_s * fs)
+    return widths / fs * 1000

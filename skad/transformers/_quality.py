@@ -1,0 +1,57 @@
+"""The unusable stretches of a recording, in words."""
+
+import numpy as np
+import pandas as pd
+
+from skad.core._chunks import rate_of
+from skad.core._errors import InputError
+from skad.core._names import kind_of, sibling
+from skad.core._recording import Recording
+from skad.dsp._quality import REASONS, unusable_spans
+from skad.transformers._ecg import BeatDetector
+from skad.transformers._ppg import PulseDetector
+
+
+def signal_quality(recording: Recording) -> pd.DataFrame:
+    """List the stretches of each ECG and PPG that give no beats, and why.
+
+    Parameters
+    ----------
+    recording : Recording
+        If it has been through a beat or pulse detector, that stage's verdicts are listed.
+        Otherwise the defaults are used.
+
+    Returns
+    -------
+    DataFrame
+        A row per stretch, with ``channel``, ``start`` and ``stop`` in seconds, and ``reason``:
+        "missing samples", "flat line", "clipped", "too noisy", "no beats found" or
+        "implausible rate". It is empty if everything is usable.
+    """
+    if not isinstance(recording, Recording):
+        raise InputError(
+            f"signal_quality takes one Recording, got {type(recording).__name__}. Use "
+            "skad.read(path, species=...), or call it for each recording of a study."
+        )
+    detectors = {"ecg": BeatDetector(), "ppg": PulseDetector()}
+    channels = [name for name in recording.signals if kind_of(name) in detectors]
+    if not channels:
+        raise InputError(
+            f"{recording._name} has no ecg or ppg channel, only {', '.join(recording.signals)}. "
+            "Say which one that is when reading, as in channels={'ecg': 'Channel 1'}."
+        )
+    tables = []
+    for channel in channels:
+        name, stage = sibling(channel, f"{kind_of(channel)}_quality"), detectors[kind_of(channel)]
+        if name not in recording:
+            recording = stage._attach(recording, channel, stage._key())
+        quality, source = recording[name], recording[channel]
+        codes = np.asarray(quality.values, dtype=np.uint8)
+        first, end = unusable_spans(codes)
+        start, stop = np.clip(
+            quality.start + np.array([first, end]) / rate_of(quality), source.start, source.stop
+        )
+        reason = np.array(REASONS)[codes[first]]
+        table = pd.DataFrame({"channel": channel, "start": start, "stop": stop, "reason": reason})
+        tables.append(table[stop > start])
+    return pd.concat(tables, ignore_index=True)
