@@ -1,0 +1,271 @@
+"""Episodes of autonomic dysreflexia in pressure telemetry, by rule."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skad.clinical._rule import EpisodeRule, as_rule
+from skad.clinical._series import (
+    N_RESTING_READINGS,
+    SLACK,
+    Series,
+    UnusablePressure,
+    event_spans,
+    mean,
+    no_such_event,
+    pressure_channel,
+    pressure_series,
+    require,
+    resting_span,
+    running_mean,
+)
+from skad.core._errors import InputError, warn
+from skad.core._recording import Recording
+from skad.core._signal import Floats
+from skad.dsp._pressure import Indices
+
+_MEASURES = ["pressor_mmhg", "max_sbp_mmhg", "min_hr_bpm", "hr_drop_bpm"]
+
+
+class Analysis(NamedTuple):
+    """All that a rule saw and found in one recording."""
+
+    rule: EpisodeRule
+    series: Series  # the beats, means or readings that were judged
+    baseline_mmhg: Floats  # at each of them
+    cover_s: Floats  # the valid time that each stands for
+    candidates: pd.DataFrame
+
+    @property
+    def episodes(self) -> pd.DataFrame:
+        accepted = self.candidates[self.candidates["accepted"]]
+        return accepted.drop(columns=["accepted", "reason"]).reset_index(drop=True)
+
+
+def find_episodes(
+    recording: Recording,
+    rule: str | EpisodeRule | None = None,
+    *,
+    channel: str | None = None,
+    rejected: bool = False,
+) -> pd.DataFrame:
+    """Find episodes of autonomic dysreflexia in a pressure wave, beat values or a cuff log.
+
+    Parameters
+    ----------
+    recording : Recording
+        With the wave ``bp``, or with ``sbp`` and, if the rule needs a rate, ``ibi`` or ``hr``.
+    rule : {"popok", "rabchevsky", "human"} or EpisodeRule, optional
+        By default ``"human"`` for people and ``"popok"`` for rodents, with the species' own
+        limits of heart rate for mice.
+    channel : str, optional
+        The pressure to use. By default the wave if there is one.
+    rejected : bool, default=False
+        Also list the candidates that failed, and add the columns ``accepted`` and ``reason``.
+
+    Returns
+    -------
+    DataFrame
+        A row per episode: ``start`` and ``stop`` (its first and last high beat, in seconds),
+        ``clock_time`` of the start (NaT if the recording has no clock), ``duration_s``,
+        ``pressor_mmhg`` (highest pressure over the baseline at the start), ``max_sbp_mmhg``,
+        ``min_hr_bpm`` and ``hr_drop_bpm`` (negative if the rate rose).
+
+    Raises
+    ------
+    InputError
+        If the rule could not find an episode in such data: it is too coarse or too broken, lacks
+        a channel, or has most beats outside the limits of rate. No rows means none was there.
+    """
+    found = analyse(recording, rule, channel=channel, rejected=rejected)
+    return found.candidates if rejected else found.episodes
+
+
+def analyse(
+    recording: Recording,
+    rule: str | EpisodeRule | None = None,
+    *,
+    channel: str | None = None,
+    rejected: bool = False,
+) -> Analysis:
+    """Apply a rule. Clusters that are too short are measured only if `rejected` asks for them."""
+    if not isinstance(recording, Recording):
+        raise InputError(
+            f"recording must be one Recording, got {recording!r:.60}. Open a file with "
+            "skad.read; for a study, go through its recordings one by one."
+        )
+    rule, channel = as_rule(rule, recording), pressure_channel(recording, channel)
+    series, readings = _judged(recording, pressure_series(recording, channel), rule)
+    times, pressure = series.time_s, getattr(series, f"{rule.pressure}_mmhg")
+    rest = resting_span(recording, series, channel) if rule.baseline == "resting" else None
+
+    def baseline_of(values: Floats, at: Floats) -> Floats:
+        if rest is not None:
+            return np.full(len(at), mean(values[rest]))
+        until = at + (rule.baseline_s / 2 if rule.baseline == "centred" else 0)
+        return running_mean(times, values, until - rule.baseline_s, until)
+
+    baseline = baseline_of(pressure, times)
+    high = np.flatnonzero(pressure >= baseline + rule.rise_mmhg - SLACK)
+    longest_s = rule.cuff_gap_s if readings and rule.cuff_gap_s else rule.max_gap_s
+    if readings:
+        apart = (np.diff(high) > 1) | (np.diff(times[high]) >= longest_s - SLACK)
+        spans, short = _join(np.column_stack([high, high]), apart), np.empty((0, 2), np.intp)
+    else:
+        spans, short = _clusters(times, high, rule)
+    long_enough = len(spans)
+    if rejected:
+        spans = np.vstack([spans, short])
+
+    start, stop = times[spans].T
+    rate_baseline = baseline_of(series.hr_bpm, start)
+    table = pd.DataFrame(
+        [
+            _measure(series.take(slice(first, last + 1)), rule, baseline[first], resting_bpm)
+            for (first, last), resting_bpm in zip(spans, rate_baseline, strict=True)
+        ],
+        columns=_MEASURES,
+        dtype=float,
+    )
+    when = {"start": start, "stop": stop, "clock_time": clock_times(recording, start)}
+    table = pd.DataFrame({**when, "duration_s": stop - start}).join(table)
+    reasons = [_rate_fault(drop, rule) for drop in table["hr_drop_bpm"][:long_enough]]
+    reasons += ["too short"] * (len(table) - long_enough)
+    table["accepted"] = np.array([not reason for reason in reasons], dtype=bool)
+    table["reason"] = pd.Series(reasons, dtype=str)
+    table = table.sort_values("start", ignore_index=True)
+    return Analysis(rule, series, baseline, series.cover_s(longest_s), table)
+
+
+def clock_times(recording: Recording, seconds: Floats) -> pd.DatetimeIndex:
+    """Turn seconds into clock times; NaT if the recording has no clock."""
+    if recording.start_time is None:
+        return pd.DatetimeIndex([pd.NaT] * len(seconds))
+    return recording.start_time + pd.to_timedelta(np.round(seconds * 1000), unit="ms")
+
+
+def without_events(recording: Recording, series: Series, rule: EpisodeRule) -> Series:
+    """Leave out the events that the rule excludes, with their margins."""
+    keep = np.ones(len(series.time_s), dtype=bool)
+    margin = rule.exclude_margin_s + SLACK
+    for label in rule.exclude:
+        spans = event_spans(recording, label)
+        if not len(spans):
+            warn(f"{no_such_event(recording, label)} Nothing is left out for it.")
+        for lo, hi in np.searchsorted(series.time_s, np.add(spans, [-margin, margin])):
+            keep[lo:hi] = False
+    if keep.sum() < N_RESTING_READINGS:
+        raise UnusablePressure(
+            f"{recording._name} has no data left without the events {', '.join(rule.exclude)} "
+            f"and {rule.exclude_margin_s:g} s on either side. Lower exclude_margin_s."
+        )
+    return series if keep.all() else series.take(keep)
+
+
+def _judged(recording: Recording, series: Series, rule: EpisodeRule) -> tuple[Series, bool]:
+    """Return what the rule judges, and whether these are sparse readings; or refuse."""
+    spacing_s = series.spacing_s
+    readings = spacing_s >= rule.max_gap_s - SLACK
+    if readings and (rule.cuff_gap_s is None or rule.baseline != "resting"):
+        raise UnusablePressure(
+            f"{recording._name} has a pressure value every {spacing_s:.3g} s, which is too coarse "
+            f"for a rule that needs them less than {rule.max_gap_s:g} s apart. Export the wave "
+            "or a row per beat. For a person's cuff log, use the rule 'human'."
+        )
+    present = ~np.isnan(require(recording, series, f"{rule.pressure}_mmhg", "the rule"))
+    series = without_events(recording, series if present.all() else series.take(present), rule)
+    if rule.needs_rate:
+        require(recording, series, "hr_bpm", "the rule")
+    if rule.hr_bpm is not None:
+        series = _within_rate_limits(recording, series, *rule.hr_bpm)
+    if not readings:
+        _require_continuity(recording, series, rule)
+        if rule.average_s:
+            series = series.second_means(length_s=rule.average_s)
+    elif len(series.time_s) <= N_RESTING_READINGS:
+        raise UnusablePressure(
+            f"{recording._name} has {len(series.time_s)} usable readings, and the first "
+            f"{N_RESTING_READINGS} are its baseline. The rule needs more."
+        )
+    return series, readings
+
+
+def _within_rate_limits(recording: Recording, series: Series, low: float, high: float) -> Series:
+    within = (series.hr_bpm >= low - SLACK) & (series.hr_bpm <= high + SLACK)
+    outside = 1 - within.sum() / (~np.isnan(series.hr_bpm)).sum()
+    if outside > 0.1:
+        problem = (
+            f"{recording._name} has {outside:.0%} of its beats outside the rule's rate limits of "
+            f"{low:g}-{high:g} bpm (its median is {np.nanmedian(series.hr_bpm):.4g} bpm). Check "
+            "the species and the unit of the intervals, or set the rule's hr_bpm."
+        )
+        if outside > 0.5:
+            raise UnusablePressure(problem)
+        warn(f"{problem} Those beats are left out.")
+    return series.take(within)
+
+
+def _require_continuity(recording: Recording, series: Series, rule: EpisodeRule) -> None:
+    """Refuse scheduled or broken sampling, in which no cluster could stand out."""
+    times = series.time_s
+    beats = np.arange(len(times))
+    stretches = _join(np.column_stack([beats, beats]), np.diff(times) >= rule.max_gap_s - SLACK)
+    lengths = np.sort(np.diff(times[stretches]).ravel())
+    usual = lengths[np.searchsorted(np.cumsum(lengths), lengths.sum() / 2)]
+    scheduled = lengths.sum() < (times[-1] - times[0]) / 2 and rule.baseline != "resting"
+    least = max(rule.min_duration_s, rule.baseline_s / 4 if scheduled else 0)
+    if usual <= least + SLACK:
+        raise UnusablePressure(
+            f"{recording._name} has its usable beats mostly in stretches of {usual:.3g} s or "
+            f"less, too short for the rule, which needs more than {least:g} s without a gap. "
+            "Record continuously, and export the wave or a row per beat with exact times."
+        )
+
+
+def _clusters(times: Floats, high: Indices, rule: EpisodeRule) -> tuple[Indices, Indices]:
+    """Return first and last beat of the joined clusters, and of the short ones outside them."""
+    apart = np.diff(times[high]) >= rule.max_gap_s - SLACK
+    clusters = _join(np.column_stack([high, high]), apart)
+    long = np.diff(times[clusters]).ravel() > rule.min_duration_s + SLACK
+    kept, short = clusters[long], clusters[~long]
+    spans = _join(kept, times[kept[1:, 0]] - times[kept[:-1, 1]] > rule.merge_s + SLACK)
+    return spans, short[np.searchsorted(spans.ravel(), short[:, 0]) % 2 == 0]
+
+
+def _join(spans: Indices, apart: np.ndarray) -> Indices:
+    """Join neighbouring spans, of shape (n, 2), except where they are `apart`."""
+    if not len(spans):
+        return spans
+    return np.column_stack([spans[np.r_[True, apart], 0], spans[np.r_[apart, True], 1]])
+
+
+def _measure(
+    beats: Series, rule: EpisodeRule, baseline_mmhg: float, baseline_bpm: float
+) -> tuple[float, float, float, float]:
+    rates = beats.hr_bpm[~np.isnan(beats.hr_bpm)]
+    n_onset, n_late = (
+        math.ceil(share * len(rates) - SLACK) for share in (rule.onset_share, rule.late_share)
+    )
+    before = mean(rates[:n_onset]) if rule.hr_reference == "onset" else baseline_bpm
+    return (
+        getattr(beats, f"{rule.pressure}_mmhg").max() - baseline_mmhg,
+        np.fmax.reduce(beats.sbp_mmhg),
+        np.fmin.reduce(beats.hr_bpm),
+        before - mean(rates[len(rates) - n_late :]),
+    )
+
+
+def _rate_fault(drop_bpm: float, rule: EpisodeRule) -> str:
+    """Say why a candidate fails the condition on rate; nothing if it passes."""
+    if rule.hr_change_bpm is None:
+        return ""
+    if math.isnan(drop_bpm):
+        return "no heart rate"
+    change, verb = {
+        "fall": (drop_bpm, "fell"),
+        "rise": (-drop_bpm, "rose"),
+        "either": (abs(drop_bpm), "changed"),
+    }[rule.hr_direction]
+    return "" if change >= rule.hr_change_bpm - SLACK else f"rate {verb} too little"

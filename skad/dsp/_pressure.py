@@ -1,0 +1,341 @@
+"""From an arterial pressure wave to beats."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.ndimage import median_filter
+from scipy.signal import find_peaks, peak_widths
+
+from skad.core._errors import InputError, warn
+from skad.core._species import Species, as_species
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+#: Outside this a line is open to air or being flushed.
+PLAUSIBLE_MMHG = (10.0, 300.0)
+_LEAST_PULSE_MMHG = 4.0
+#: Stands in for unusable samples: no peak can see past it.
+_WALL = 1e6
+_NEIGHBOURS = 11
+_CHUNK = 2**20
+
+
+class PressureBeats(NamedTuple):
+    """Values of each beat of a pressure wave, as arrays of shape (n_beats,).
+
+    Attributes
+    ----------
+    sample
+        Index of the systolic peak.
+    sbp_mmhg, dbp_mmhg
+        Pressure at the peak, and at the trough before it.
+    map_mmhg, ibi_s
+        Mean pressure and length of the cycle that ends at this beat's upstroke.
+        Both are NaN where the beat before it is missing.
+    """
+
+    sample: Indices
+    sbp_mmhg: Floats
+    dbp_mmhg: Floats
+    map_mmhg: Floats
+    ibi_s: Floats
+
+
+def systolic_peaks(x: ArrayLike, fs: float, *, species: str | Species) -> Indices:
+    """Find the systolic peaks of an arterial pressure wave.
+
+    Dicrotic waves, dropouts, flushes, clipped beats and the steps of a finger cuff's
+    recalibration give no peaks.
+
+    Parameters
+    ----------
+    x : array of shape (n_samples,)
+        Pressure in mmHg. NaN marks a gap.
+    fs : float
+        Sampling rate in Hz.
+    species : str or Species
+        Sets the limits of the heart rate. A pulse outside them gives no peaks and a warning.
+
+    Returns
+    -------
+    array of shape (n_beats,)
+        Sample indices.
+    """
+    return pressure_beats(x, fs, species=species).sample
+
+
+def pressure_beats(x: ArrayLike, fs: float, *, species: str | Species) -> PressureBeats:
+    """Measure systolic, diastolic and mean pressure and the interval of each beat.
+
+    Parameters
+    ----------
+    x : array of shape (n_samples,)
+        Pressure in mmHg. NaN marks a gap.
+    fs : float
+        Sampling rate in Hz.
+    species : str or Species
+        Sets the limits of the heart rate.
+
+    Returns
+    -------
+    PressureBeats
+        A named tuple of ``sample``, ``sbp_mmhg``, ``dbp_mmhg``, ``map_mmhg`` and ``ibi_s``,
+        for the beats of :func:`systolic_peaks`.
+    """
+    wave = np.asarray(x)
+    if wave.ndim != 1 or wave.dtype.kind not in "fiu":
+        raise InputError(
+            f"x must be one channel of numbers, but has shape {wave.shape} and type "
+            f"{wave.dtype}. Pass the pressure wave alone, in mmHg."
+        )
+    beats, problem = scan_wave(lambda lo, hi: wave[lo:hi], len(wave), fs, as_species(species))
+    if problem:
+        warn(f"The pressure wave {problem}")
+    return beats
+
+
+def scan_wave(
+    read: Callable[[int, int], NDArray], n_samples: int, fs: float, species: Species
+) -> tuple[PressureBeats, str | None]:
+    """Find beats chunk by chunk; also say what is wrong if the species or unit does not fit."""
+    shortest, longest = 60 / species.hr_bpm[1], 60 / species.hr_bpm[0]
+    if not 5 / shortest <= fs < np.inf:
+        raise InputError(
+            f"A {species.name} pressure wave needs a sampling rate of at least "
+            f"{5 / shortest:.0f} Hz, but fs is {fs:g}. If these are beat or cuff values, "
+            "name the channel 'sbp' instead of 'bp'."
+        )
+    block = max(1, round(fs * shortest / 25))
+    margin = block * round(3 * _NEIGHBOURS * longest * fs / block)
+    chunk = block * max(_CHUNK // block, 8 * margin // block)
+    parts, rates, levels = [], [], []
+    for start in range(0, max(n_samples, 1), chunk):
+        lo = max(0, start - margin)
+        x = np.asarray(read(lo, min(n_samples, start + chunk + margin)), dtype=np.float64)
+        beats, stray_bpm = _find_beats(x, fs, block, shortest, longest)
+        beats = beats._replace(sample=beats.sample + lo)
+        own = (beats.sample >= start) & (beats.sample < start + chunk)
+        parts.append([column[own] for column in beats])
+        rates.append(stray_bpm)
+        levels.append(x[:: max(1, len(x) // 100)].copy())
+    beats = PressureBeats(*map(np.concatenate, zip(*parts, strict=True)))
+    return beats, _problem(len(beats.sample), np.concatenate(rates), np.hstack(levels), species)
+
+
+def _problem(n_beats: int, stray_bpm: Floats, levels: Floats, species: Species) -> str | None:
+    if len(stray_bpm) > max(n_beats, _NEIGHBOURS):
+        low, high = species.hr_bpm
+        return (
+            f"beats at about {np.median(stray_bpm):.0f} bpm, outside the {low:g}-{high:g} bpm "
+            f"of species {species.name!r}. Check the species and the sampling rate."
+        )
+    levels = levels[np.isfinite(levels)]
+    if n_beats == 0 and len(levels) and np.ptp(levels) > 0:
+        level = np.median(levels)
+        if not 2 * PLAUSIBLE_MMHG[0] < level < PLAUSIBLE_MMHG[1]:
+            return (
+                f"lies around {level:.3g}, which is no arterial pressure in mmHg. "
+                "Check the channel, its unit and its calibration."
+            )
+    return None
+
+
+class _Bumps(NamedTuple):
+    """Local maxima of the smoothed wave; positions and widths count blocks."""
+
+    at: Indices
+    height: Floats  # prominence, mmHg
+    upstroke: Floats  # where the rise crosses half height
+    width: Floats  # at half height
+    top: Floats  # width at nine tenths of the height
+
+    def take(self, which: Mask) -> _Bumps:
+        return _Bumps(*(column[which] for column in self))
+
+
+def _find_beats(
+    x: Floats, fs: float, block: int, shortest_s: float, longest_s: float
+) -> tuple[PressureBeats, Floats]:
+    """Return the beats of one chunk, and the rates of steady beats outside the limits."""
+    shortest, longest = shortest_s * fs / block, longest_s * fs / block
+    wave = _smooth(x, block, blur=shortest >= 15)
+    walls = np.flatnonzero(wave == _WALL)
+    bumps = _bumps(wave, longest)
+    bumps, pulse, period = _systoles(bumps, walls, shortest, longest)
+    if len(bumps.at) < 2:
+        return PressureBeats(np.empty(0, np.intp), *np.empty((4, 0))), np.empty(0)
+
+    step = np.diff(bumps.upstroke, prepend=-np.inf)
+    foot = (bumps.at - np.maximum(0.55 * np.minimum(step, 1.5 * period), 1)).astype(np.intp)
+    dbp = np.minimum.reduceat(wave, np.column_stack([foot.clip(0), bumps.at]).ravel())[::2]
+    sample = _summits(x, bumps.at, block)
+    sbp = x[sample]
+
+    # Noise has bumps too, but its troughs do not line up.
+    arterial = _typical(np.abs(np.diff(dbp, prepend=dbp[1])) / pulse, 3 * _NEIGHBOURS) < 0.25
+    in_range = (period > 0.85 * shortest) & (period < 1.15 * longest)
+    steady = _typical(np.abs(step / period - 1)) < 0.1
+    good = (
+        arterial
+        & in_range
+        & (bumps.height < 2.5 * pulse)
+        & (bumps.top < 0.45 * period)  # a cuff's recalibration step, a flush
+        & (np.abs(sbp - wave[bumps.at]) < 0.4 * pulse)  # a spike on the summit
+        & ~_any_between(walls, foot, bumps.at + 0.25 * period)
+        & ~_clipped(x, sample, np.round(block * bumps.upstroke).astype(np.intp), fs * shortest_s)
+    )
+    linked = np.r_[False, good[:-1]] & (step < 1.75 * period)
+    linked[1:] &= ~_any_between(walls, bumps.at[:-1], bumps.at[1:])
+    edges = np.round(bumps.upstroke).astype(np.intp)
+    mean = np.r_[np.nan, np.add.reduceat(wave, edges)[:-1] / np.diff(edges).clip(1)]
+    beats = PressureBeats(
+        sample,
+        sbp,
+        np.where(foot < 0, np.nan, dbp),
+        np.where(linked, mean, np.nan),
+        np.where(linked, step * block / fs, np.nan),
+    )
+    stray_bpm = 60 * fs / block / period[arterial & steady & ~in_range]
+    return PressureBeats(*(column[good] for column in beats)), stray_bpm
+
+
+def _smooth(x: Floats, block: int, *, blur: bool) -> Floats:
+    """Average blocks of samples, and wall off what is missing or implausible."""
+    usable = len(x) // block * block
+    wave = x[:usable:block].copy()
+    with np.errstate(invalid="ignore", over="ignore"):
+        for offset in range(1, block):
+            wave += x[offset:usable:block]
+        wave *= 1 / block
+        bad = ~((wave > PLAUSIBLE_MMHG[0]) & (wave < PLAUSIBLE_MMHG[1]))
+        if blur:
+            wave[1:-1] = (wave[:-2] + wave[1:-1] + wave[2:]) * (1 / 3)
+            bad[1:-1] |= bad[:-2] | bad[2:]
+    wave[bad] = _WALL
+    return wave
+
+
+def _bumps(wave: Floats, longest: float) -> _Bumps:
+    with warnings.catch_warnings():
+        # SciPy warns of plateaus wider than the window, which are simply not bumps.
+        warnings.filterwarnings("ignore", "some peaks have")
+        at, found = find_peaks(
+            wave, height=(None, _WALL / 2), prominence=_LEAST_PULSE_MMHG, wlen=2 * longest
+        )
+    shape = found["prominences"], found["left_bases"], found["right_bases"]
+    width, _, upstroke, _ = peak_widths(wave, at, 0.5, shape)
+    return _Bumps(at, shape[0], upstroke, width, peak_widths(wave, at, 0.1, shape)[0])
+
+
+def _systoles(
+    bumps: _Bumps, walls: Indices, shortest: float, longest: float
+) -> tuple[_Bumps, Floats, Floats]:
+    """Tell systoles from lesser bumps; also give the typical pulse pressure and period at each.
+
+    Bumps as tall as those around them set the scale. A lesser one counts only if it comes
+    too late to be the dicrotic wave of the beat before, which keeps weak premature beats.
+    """
+    at, height = bumps.at, bumps.height
+    scale = np.minimum(_tallest(at, height, -longest), _tallest(at, height, longest))
+    strong = (height >= 0.65 * scale) & (height >= 0.65 * _tallest(at, height, -1.5 * shortest))
+    strong[1:] &= bumps.upstroke[1:] > at[:-1]  # twin summits of one bump
+    clear = bumps.take(strong)
+    if len(clear.at) < 2:
+        return bumps.take(np.zeros_like(strong)), np.empty(0), np.empty(0)
+    steps = np.diff(clear.at).astype(np.float64)
+    nearest = (np.cumsum(strong) - 1).clip(0)
+    pulse, period, width = (
+        _typical(values)[nearest] for values in (clear.height, np.r_[steps[0], steps], clear.width)
+    )
+
+    keep = (height >= 0.17 * pulse) & (bumps.width >= 0.25 * np.minimum(width, shortest))
+    bumps, pulse, period = bumps.take(keep), pulse[keep], period[keep]
+    at, height = bumps.at, bumps.height
+    dicrotic = np.minimum(0.65 * period, 1.5 * shortest)
+    refractory = np.minimum(0.5 * period, shortest)
+    after_gap = (at < dicrotic) | _any_between(walls, at - dicrotic, at)
+    keep = (
+        (height >= _tallest(at, height, -refractory))
+        & (height >= _tallest(at, height, refractory))
+        & (height >= 0.65 * np.minimum(_tallest(at, height, -dicrotic), 1.5 * pulse))
+        & (height >= 0.33 * np.minimum(_tallest(at, height, -0.52 * period), pulse))
+        & (~after_gap | (height >= 0.65 * pulse))
+    )
+    keep[keep] = ~_twins(bumps.take(keep), refractory[keep])
+    keep[keep] = ~_extras(bumps.take(keep))
+    return bumps.take(keep), pulse[keep], period[keep]
+
+
+def _twins(bumps: _Bumps, refractory: Floats) -> Mask:
+    """Find the later of two equally tall summits of one beat."""
+    before = np.r_[-np.inf, bumps.at][:-1]
+    return (bumps.at - before <= refractory) | (bumps.upstroke <= before)
+
+
+def _extras(bumps: _Bumps) -> Mask:
+    """Find lesser bumps that split one ordinary cycle in two, as movement does."""
+    extra = np.zeros(len(bumps.at), dtype=bool)
+    if len(extra) > 2:
+        steps, height = np.diff(bumps.at).astype(np.float64), bumps.height
+        splits = steps[:-1] + steps[1:] < 1.25 * _typical(steps)[1:]
+        extra[1:-1] = splits & (height[1:-1] < np.minimum(height[:-2], height[2:]))
+    return extra
+
+
+def _tallest(at: Indices, height: Floats, reach: float | Floats) -> Floats:
+    """Greatest height from each bump to `reach` after it, or before it if negative."""
+    here = np.arange(len(at))
+    if np.all(np.less(reach, 0)):
+        first, last = np.searchsorted(at, at + reach), here + 1
+    else:
+        first, last = here, np.searchsorted(at, at + reach, side="right")
+    return np.maximum.reduceat(np.r_[height, 0], np.column_stack([first, last]).ravel())[::2]
+
+
+def _typical(values: Floats, size: int = _NEIGHBOURS) -> Floats:
+    return median_filter(values, min(size, len(values)), mode="reflect")
+
+
+def _any_between(walls: Indices, first: NDArray, last: NDArray) -> Mask:
+    return np.searchsorted(walls, first) < np.searchsorted(walls, last, side="right")
+
+
+def _summits(x: Floats, at: Indices, block: int) -> Indices:
+    """Index of the highest raw sample in or beside each block."""
+    first = (at - 1) * block
+    around = np.lib.stride_tricks.sliding_window_view(x, 3 * block)[first]
+    return first + np.argmax(around, axis=1)
+
+
+def _clipped(x: Floats, peak: Indices, upstroke: Indices, shortest: float) -> Mask:
+    """Find summits that are cut off, as opposed to rounded and then coarsely quantised."""
+    reach = max(3, round(shortest))
+    offsets = np.arange(-reach, reach + 1)
+
+    def around(centre: Indices) -> Floats:
+        return x.take(centre[:, None] + offsets, mode="clip")
+
+    def run(rows: Floats) -> tuple[Indices, Indices]:
+        same = rows == rows[:, [reach]]
+        return same[:, reach::-1].cumprod(1).sum(1) - 1, same[:, reach:].cumprod(1).sum(1) - 1
+
+    clipped = x[peak] == x.take(peak + 1, mode="clip")
+    rows = around(peak[clipped])
+    before, after = run(rows)
+    length = before + after + 1
+    held = sum(run(around(upstroke[clipped]))) + 1  # a device may repeat every sample
+    jumps = np.abs(np.diff(rows, axis=1))
+    quantum = np.where(jumps > 0, jumps, np.inf).min(axis=1).clip(max=1)
+    # Twice as far from its summit, a parabola has fallen four times as much.
+    outside = np.column_stack([-before - length // 2, after + length // 2]) + reach
+    fall = rows[:, reach] - np.take_along_axis(rows, outside.clip(0, 2 * reach), 1).mean(axis=1)
+    wide = length >= np.maximum(2.5 * held, 0.06 * shortest)
+    clipped[clipped] = wide & (fall > np.maximum(6 * quantum, 1))
+    return clipped
