@@ -5,7 +5,8 @@ A window holds the samples with ``start <= time < stop``. It is passed around as
 infinite ones. Each result depends on the window's own samples alone.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +46,11 @@ def batches(n_rows: int, n_columns: int) -> Iterator[slice]:
     """Split the rows of a matrix that is too large to build at once."""
     size = max(1, _BATCH_CELLS // max(1, n_columns))
     return (slice(first, first + size) for first in range(0, n_rows, size))
+
+
+def ranges(first: Indices, lengths: Indices) -> Indices:
+    """Join the ranges that begin at `first` and have these `lengths`."""
+    return np.arange(lengths.sum()) + np.repeat(first - (lengths.cumsum() - lengths), lengths)
 
 
 def frames(x: ArrayLike, lo: Indices, hi: Indices) -> Iterator[tuple[slice, Floats]]:
@@ -101,9 +107,16 @@ def window_sum(x: ArrayLike, lo: Indices, hi: Indices) -> Floats:
     return total
 
 
+def window_count(x: ArrayLike, lo: Indices, hi: Indices) -> Indices:
+    """Return the number of samples present in each window."""
+    present = np.isfinite(x)
+    pairs = zip(lo.clip(0).tolist(), hi.clip(0).tolist(), strict=True)
+    return np.array([np.count_nonzero(present[a:b]) for a, b in pairs], np.intp)
+
+
 def coverage(x: ArrayLike, lo: Indices, hi: Indices) -> Floats:
     """Return the share of each window of a regular signal that is present."""
-    return window_sum(np.isfinite(x), lo, hi) / np.maximum(hi - lo, 1)
+    return window_count(x, lo, hi) / np.maximum(hi - lo, 1)
 
 
 def window_mean(x: ArrayLike, lo: Indices, hi: Indices) -> Floats:
@@ -184,7 +197,8 @@ def spectra(
         for rows, frame in frames(x, lo[same], hi[same]):
             present = ~np.isnan(frame)
             taper = present * hann(phase)
-            tapered = taper * detrend(np.where(present, frame, 0), phase, taper)
+            mean = partial(_row_mean, taper * ratio(1, taper.sum(axis=1, keepdims=True)))
+            tapered = taper * detrend(np.where(present, frame, 0), phase, mean)
             energy = (taper**2).sum(axis=1) * (present.mean(axis=1) >= LEAST_COVERAGE)
             density = np.abs(fft.rfft(tapered, n_fft)) ** 2 * ratio(2 / fs, energy)[:, None]
             yield same[rows], freqs, density
@@ -195,19 +209,21 @@ def hann(phase: Floats) -> Floats:
     return np.sin(np.pi * phase.clip(0, 1)) ** 2
 
 
-def detrend(frame: Floats, position: Floats, weight: Floats) -> Floats:
-    """Subtract each row's weighted straight line. A row that is such a line gives exact zeros."""
-    share = weight / np.maximum(weight.sum(axis=1, keepdims=True), 1e-300)
+def detrend(values: Floats, position: Floats, mean: Callable[[Floats], Floats]) -> Floats:
+    """Subtract each window's straight line. A window that is such a line gives exact zeros.
 
-    def mean(values: Floats) -> Floats:
-        return np.einsum("ij,ij->i", share, values)[:, None]
-
-    level = mean(frame)
-    offset = position - mean(np.broadcast_to(position, frame.shape))
-    residual = frame - level
+    ``mean(v)`` gives, for every element of ``v``, the weighted mean over that element's window.
+    """
+    level = mean(values)
+    offset = position - mean(position)
+    residual = values - level
     residual -= offset * (mean(offset * residual) / np.maximum(mean(offset**2), 1e-300))
     # Rounding errors would otherwise pass for a spectrum, with peaks and ratios.
     return residual * (mean(residual**2) > (1e-9 * level) ** 2)
+
+
+def _row_mean(share: Floats, values: Floats) -> Floats:
+    return np.vecdot(share, values)[:, None]
 
 
 def summarise_bands(

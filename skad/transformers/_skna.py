@@ -1,0 +1,355 @@
+"""Skin nerve activity, drawn from an ECG that was sampled fast enough to hold it."""
+
+from dataclasses import KW_ONLY
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from skad.core._cache import fingerprint, memoise
+from skad.core._checks import positive, span
+from skad.core._chunks import map_samples, rate_of
+from skad.core._errors import InputError, warn
+from skad.core._features import Feature, FeatureStage
+from skad.core._names import kind_of, sibling
+from skad.core._recording import BASELINE_S, Recording, species_of
+from skad.core._signal import Floats, Signal, sealed
+from skad.core._species import Species
+from skad.core._stage import SignalStage
+from skad.core._units import conversion
+from skad.dsp._beats import detect_beats
+from skad.dsp._quality import USABLE
+from skad.dsp._skna import (
+    Mask,
+    burst_bounds,
+    burst_sizes,
+    cover,
+    integrate,
+    rectify,
+    resting_threshold,
+    runs,
+    widen,
+    window_bursts,
+)
+from skad.dsp._windows import (
+    LEAST_COVERAGE,
+    Indices,
+    band_powers,
+    ratio,
+    sample_bounds,
+    window_count,
+    window_mean,
+)
+from skad.transformers._bands import band_catalog, band_columns, with_total
+from skad.transformers._ecg import BeatDetector
+
+_ENVELOPE_HZ = 200
+_RING_S = 0.01  # How long the band-pass rings after a QRS complex.
+_SETTLE_S = 0.02
+_BLANK_WIDTHS = 1.5
+_PLAUSIBLE_MV = (0.02, 50.0)  # From the lowest to the highest point of an ECG.
+
+_BANDS = {"lf": (0.04, 2.5), "hf": (2.5, 5.0), "vhf": (5.0, 10.0)}
+_LEVELS = (
+    Feature("skna.mean_uv", "Mean rectified nerve activity (aSKNA), between QRS complexes"),
+    Feature("skna.mean_iskna_uv", "Mean of its envelope (iSKNA), between QRS complexes"),
+)
+_BURSTS = (
+    Feature("skna.burst_count", "Bursts that start in the window", additive=True),
+    Feature("skna.burst_rate_per_min", "Those bursts per minute of usable signal"),
+    Feature("skna.burst_time_pct", "Share of the usable signal that lies in bursts"),
+    Feature("skna.burst_duration_s", "Mean duration of the bursts; NaN without any"),
+    Feature("skna.burst_amplitude_uv", "Mean peak of the bursts; NaN without any"),
+    Feature("skna.burst_area_uvs", "Area of all bursts above the threshold", additive=True),
+)
+_LEAST_REST_S = 10.0  # Less gives too unsteady a standard deviation.
+
+
+class SkNAExtractor(SignalStage):
+    """Add the envelope of skin nerve activity (SKNA) in the raw ECG.
+
+    The ECG is band-passed and rectified, each QRS complex is blanked, and a leaky integrator
+    smooths the rest. Two channels are added, in µV at about 200 Hz: ``skna_rectified``, which
+    is NaN while blanked, and ``iskna``, which holds its value there. Both are NaN where the ECG
+    is missing or unusable.
+
+    Parameters
+    ----------
+    band_hz : (float, float), default=(500, 1000)
+        The nerve's band. The ECG must be sampled at more than twice its top.
+    time_constant_ms : float, default=100
+        Of the integrator.
+    blank_ms : float, optional
+        Time blanked around each beat, to which 10 ms are added for the filter to ring out. By
+        default 1.5 times the species' QRS width. With 0, for a lead that holds no ECG, neither
+        beats nor the ECG's quality are looked at.
+    channels : str or list of str, optional
+        Channels to work on. By default, every ``ecg``.
+    fs : float, optional
+        Sampling rate in Hz, if X is an array of shape (n_windows, n_samples).
+    species : str or Species, optional
+        Species of such an array.
+    unit : str, optional
+        Unit of such an array.
+
+    See Also
+    --------
+    BurstFeatures : Turns these channels into features.
+    """
+
+    _: KW_ONLY
+    band_hz: tuple[float, float] = (500, 1000)
+    time_constant_ms: float = 100
+    blank_ms: float | None = None
+
+    kinds = ("ecg",)
+    adds = ("iskna", "skna_rectified")
+    needs = (BeatDetector,)
+
+    def check(self, recording: Recording, channel: str) -> None:
+        """Refuse wrong parameters, too low a rate, and an unknown or implausible unit."""
+        low_hz, high_hz = span("band_hz", self.band_hz)
+        positive("The lower edge of band_hz", low_hz)
+        if positive("time_constant_ms", self.time_constant_ms) > 1000:
+            raise InputError(f"time_constant_ms can be 1000 at most, got {self.time_constant_ms}.")
+        if self.blank_ms not in (None, 0) and positive("blank_ms", self.blank_ms) > 500:
+            raise InputError(f"blank_ms can be 500 at most, got {self.blank_ms}.")
+
+        what = f"{recording._name}: the channel {channel!r}"
+        fs = rate_of(recording[channel], what)
+        if fs <= 2 * high_hz:
+            raise InputError(
+                f"{what} is sampled at {fs:g} Hz, but nerve activity at {low_hz:g}-{high_hz:g} Hz "
+                f"needs a rate above {2 * high_hz:g} Hz ({high_hz / 500:g} kHz). Record at 10 kHz, "
+                "or leave SkNAExtractor and BurstFeatures out."
+            )
+        conversion(recording[channel].unit, "uV", what)
+        if self.blank_ms == 0:
+            return
+        if kind_of(channel) != "ecg":
+            raise InputError(
+                f"{what} is not of the kind ecg, so it has no beats to blank. Name it ecg when "
+                "reading, or give blank_ms=0 if it holds no ECG."
+            )
+        source, start, stop = recording.baseline(channel)
+        rest = source[channel].between(start, min(stop, start + BASELINE_S))
+        key = fingerprint("ECG size", source._source_fingerprint, channel)
+        if size_mv := memoise(key, partial(_implausible_size_mv, recording, rest)):
+            raise InputError(
+                f"{what} has beats of {size_mv:.3g} mV if its unit is {rest.unit!r}, which is "
+                f"implausible: an ECG has {_PLAUSIBLE_MV[0]:g} to {_PLAUSIBLE_MV[1]:g} mV. Correct "
+                "the unit (V, mV or uV), or divide by the amplifier's gain."
+            )
+
+    def derive(self, recording: Recording, channel: str) -> dict[str, Signal]:
+        """Return ``iskna`` and ``skna_rectified``."""
+        ecg = recording[channel]
+        raw_hz, scale = rate_of(ecg), conversion(ecg.unit, "uV")[0]
+        step = max(round(raw_hz / _ENVELOPE_HZ), 2)
+        kernel = partial(rectify, fs=raw_hz, band_hz=self.band_hz, step=step, scale=scale)
+        (grid,) = map_samples(ecg, kernel, step=step)
+        fs, rectified = rate_of(grid), grid.values.astype(np.float32)
+
+        blanked, missing = np.zeros(len(grid), bool), np.isnan(rectified)
+        if self.blank_ms != 0:
+            blanked, missing = self._without_qrs(recording, channel, grid, missing)
+        # A flat step is no measurement, but the clipped tip of a QRS complex does no harm.
+        missing = widen(missing | ((rectified == 0) & ~blanked), 1, round(_SETTLE_S * fs))
+        envelope = integrate(
+            rectified,
+            fs,
+            blanked=blanked,
+            missing=missing,
+            time_constant_s=self.time_constant_ms / 1e3,
+        )
+        rectified[blanked | np.isnan(envelope)] = np.nan
+        return {
+            kind: Signal(sealed(values), fs, unit="uV", start=grid.start)
+            for kind, values in zip(self.adds, (envelope, rectified), strict=True)
+        }
+
+    def _without_qrs(
+        self, recording: Recording, channel: str, grid: Signal, missing: Mask
+    ) -> tuple[Mask, Mask]:
+        """Return the steps that touch a QRS complex, and those where one could go unseen."""
+        fs, n = rate_of(grid), len(grid)
+        half_s = (self.blank_ms or _BLANK_WIDTHS * species_of(recording).qrs_width_ms) / 2e3
+        bounds = partial(sample_bounds, fs=fs, origin=grid.start + 1 / fs)
+        beats = recording[sibling(channel, "ecg_beats")].times
+        blanked = cover(n, *bounds(beats - half_s, beats + half_s + _RING_S + 1 / fs))
+
+        quality = recording[sibling(channel, "ecg_quality")]
+        start, stop = quality.start + np.array(runs(quality.values == USABLE)) / rate_of(quality)
+        missing = missing | ~cover(n, *bounds(start + 1 / fs, stop + 1 / fs))
+        # A complex that is cut by a gap, or by an end of the signal, is not found as a beat.
+        reach = int(np.ceil(2 * half_s * fs))
+        return blanked, widen(np.r_[True, missing, True], reach, reach)[1:-1]
+
+
+class BurstFeatures(FeatureStage):
+    """The level of skin nerve activity in each window, its bursts, and its envelope's bands.
+
+    A burst is a stretch of the envelope (iSKNA) above the baseline's mean + 3 SD. Crossings less
+    than 0.1 s apart are one burst. A window under half usable gives NaN, and so do the burst
+    features of a window that ends before the channel's baseline does.
+
+    Parameters
+    ----------
+    n_sd : float, default=3
+        Standard deviations of the baseline's envelope from its mean to the threshold.
+    threshold_uv : float, optional
+        A fixed threshold in µV instead. An array has no baseline, so it needs one.
+    min_duration_s : float, default=0.1
+        Least time above the threshold, not counting blanked QRS complexes.
+    relative : {None, "difference", "ratio"}, default=None
+        Also give each feature against the recording's baseline.
+    channels : str or list of str, optional
+        Channels to work on. By default, every ``ecg``.
+    fs : float, optional
+        Sampling rate in Hz, if X is an array of raw ECG of shape (n_windows, n_samples).
+    species : str or Species, optional
+        Species of such an array.
+    unit : str, optional
+        Unit of such an array.
+
+    See Also
+    --------
+    SkNAExtractor : Makes the envelope. It runs with its defaults if none came before.
+    """
+
+    _: KW_ONLY
+    n_sd: float = 3
+    threshold_uv: float | None = None
+    min_duration_s: float = 0.1
+
+    kinds = ("ecg",)
+    needs = (SkNAExtractor,)
+
+    def catalog(self, kind: str, species: Species) -> list[Feature]:
+        """List the features that a channel gives."""
+        return [*_LEVELS, *_BURSTS, *band_catalog("skna", "uv2", _BANDS)]
+
+    def check(self, recording: Recording, channel: str) -> None:
+        """Refuse wrong parameters, an array without a threshold, and a channel without SKNA."""
+        positive("n_sd", self.n_sd)
+        positive("min_duration_s", self.min_duration_s, "number of seconds")
+        if sibling(channel, "iskna") not in recording:
+            SkNAExtractor().check(recording, channel)
+        if self.threshold_uv is not None:
+            positive("threshold_uv", self.threshold_uv, "number of µV")
+        elif recording._is_window:
+            raise InputError(
+                "An array of windows has no baseline to take the burst threshold from. Give "
+                "BurstFeatures(threshold_uv=...), or pass recordings through make_dataset."
+            )
+
+    def compute(
+        self, recording: Recording, channel: str, start: Floats, stop: Floats
+    ) -> dict[str, Floats]:
+        """Return a value per window for each name in the catalog."""
+        iskna, rectified = _channels(recording, channel)
+        fs, envelope = rate_of(iskna), iskna.values
+        lo, hi = sample_bounds(start, stop, fs=fs, origin=iskna.start)
+        usable_s = window_count(envelope, lo, hi) / fs
+        found = {
+            "mean_uv": window_mean(rectified.values, lo, hi),
+            "mean_iskna_uv": window_mean(
+                np.where(np.isnan(rectified.values), np.nan, envelope), lo, hi
+            ),
+        }
+        spectral = band_powers(envelope, lo, hi, fs=fs, bands=with_total(_BANDS))
+        found |= band_columns("uv2", _BANDS, spectral)
+
+        threshold, bursts = self._bursts(recording, channel)
+        sizes = window_bursts(envelope, bursts, lo, hi, fs, threshold=threshold)
+        count, time_s, duration_s, amplitude, area = np.where(np.isnan(threshold), np.nan, sizes)
+        found |= {
+            "burst_count": count,
+            "burst_rate_per_min": ratio(60 * count, usable_s),
+            "burst_time_pct": ratio(100 * time_s, usable_s),
+            "burst_duration_s": duration_s,
+            "burst_amplitude_uv": amplitude,
+            "burst_area_uvs": area,
+        }
+        usable = usable_s >= LEAST_COVERAGE * (stop - start)
+        return {f"skna.{name}": np.where(usable, values, np.nan) for name, values in found.items()}
+
+    def find_bursts(self, recording: Recording, channel: str = "ecg") -> pd.DataFrame:
+        """List every burst of a recording, as for a plot. The stage need not be fitted.
+
+        Parameters
+        ----------
+        recording : Recording
+            If it comes from the output of a :class:`SkNAExtractor`, that envelope is used.
+        channel : str, default="ecg"
+            The raw ECG.
+
+        Returns
+        -------
+        DataFrame
+            A row per burst: ``start`` and ``stop`` in seconds, ``amplitude_uv`` and ``area_uvs``.
+            The threshold is in ``attrs["threshold_uv"]``; it is NaN without a usable baseline.
+        """
+        self.check(recording, channel)
+        recording = self._prepared(recording)
+        iskna, _ = _channels(recording, channel)
+        fs = rate_of(iskna)
+        threshold, (lo, hi) = self._bursts(recording, channel)
+        amplitude, area = burst_sizes(iskna.values, lo, hi, fs, threshold=threshold)
+        start, stop = iskna.start + lo / fs, iskna.start + hi / fs
+        table = pd.DataFrame(
+            {"start": start, "stop": stop, "amplitude_uv": amplitude, "area_uvs": area}
+        )
+        table.attrs["threshold_uv"] = threshold
+        return table
+
+    def _block(self, recording: Recording, channel: str, start: Floats, stop: Floats) -> Floats:
+        # Not done in compute, which also measures the baseline's own windows for relative=.
+        values = super()._block(recording, channel, start, stop)
+        if self.threshold_uv is None:
+            early = stop < recording.baseline(channel).stop
+            values[early, len(_LEVELS) : len(_LEVELS) + len(_BURSTS)] = np.nan
+        return values
+
+    def _bursts(self, recording: Recording, channel: str) -> tuple[float, tuple[Indices, Indices]]:
+        threshold = float(self.threshold_uv or self._resting_threshold(recording, channel))
+        iskna, rectified = _channels(recording, channel)
+        return threshold, burst_bounds(
+            iskna.values,
+            ~np.isnan(rectified.values),
+            rate_of(iskna),
+            threshold=threshold,
+            min_duration_s=self.min_duration_s,
+        )
+
+    def _resting_threshold(self, recording: Recording, channel: str) -> float:
+        source, start, stop = recording.baseline(channel)
+        iskna, rectified = (signal.between(start, stop) for signal in _channels(source, channel))
+        fs, envelope = rate_of(iskna), iskna.read()
+        usable_s = np.isfinite(envelope).sum() / fs
+        if usable_s < min(_LEAST_REST_S, (stop - start) / 2) or np.isnan(rectified.values).all():
+            warn(
+                f"{recording._name}: only {usable_s:.0f} s of the baseline of {channel!r} "
+                f"({start:.0f}-{stop:.0f} s) are usable, so the burst features are NaN. Label a "
+                "quiet span as baseline in the events, or give BurstFeatures(threshold_uv=...)."
+            )
+            return np.nan
+        return resting_threshold(envelope, rectified.read(), fs, n_sd=self.n_sd)
+
+
+def _channels(recording: Recording, channel: str) -> tuple[Signal, Signal]:
+    return recording[sibling(channel, "iskna")], recording[sibling(channel, "skna_rectified")]
+
+
+def _implausible_size_mv(recording: Recording, rest: Signal) -> float | None:
+    """Return the usual size of the beats in `rest` if no ECG has it."""
+    fs, x = rate_of(rest), rest.read()
+    n = min(round(2 * fs), len(x))  # Long enough to hold a beat.
+    sizes = np.ptp(x[: len(x) // n * n].reshape(-1, n), axis=1) if n else np.empty(0)
+    sizes = sizes[np.isfinite(sizes) & (sizes > 0)] * conversion(rest.unit, "mV")[0]
+    if not len(sizes) or _PLAUSIBLE_MV[0] <= np.median(sizes) <= _PLAUSIBLE_MV[1]:
+        return None
+    # Noise from a loose lead says nothing about the unit.
+    species = species_of(recording)
+    n_beats = len(detect_beats(x, fs, species=species))
+    return float(np.median(sizes)) if n_beats > len(x) / fs * species.hr_bpm[0] / 120 else None
