@@ -29,7 +29,7 @@ class AlarmRule(BaseEstimator):
         No new alarm is raised this long after one has ended.
     false_alarms_per_hour : float, optional
         A budget. A :class:`Detector` then replaces `threshold` with the one that catches most
-        episodes within the budget, on its training subjects, each left out of the fit in turn.
+        episodes within the budget, from cross-validation among its training subjects.
     early_s : float, default=60
         An alarm raised from this long before an episode's onset to its end catches it.
     merge_s : float, default=120

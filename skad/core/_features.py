@@ -1,8 +1,9 @@
 """The base of stages that turn windows into numbers."""
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY
+from fnmatch import fnmatchcase
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -23,6 +24,7 @@ from skad.core._timeline import by_recording, objects
 
 _SUFFIXES = {"difference": "_diff", "ratio": "_ratio"}
 _BASELINE_WINDOWS = 5
+_TOLERANCE_S = 1e-6
 
 
 class Feature(NamedTuple):
@@ -58,6 +60,9 @@ class FeatureStage(Stage):
     relative : {None, "difference", "ratio"}, default=None
         Also give each feature against its median over windows of the recording's baseline,
         in a column that ends in ``_diff`` or ``_ratio``.
+    features : list of str or "measurable", optional
+        The columns to give, by name or by a pattern such as ``"hrv.*_ms"``; or those that the
+        training windows are long enough for. By default, all.
     channels : str or list of str, optional
         Channels or kinds to work on. By default, all of the stage's kinds.
     fs : float, optional
@@ -70,6 +75,7 @@ class FeatureStage(Stage):
 
     _: KW_ONLY
     relative: str | None = None
+    features: str | Sequence[str] | None = None
 
     @abstractmethod
     def catalog(self, kind: str, species: Species) -> Sequence[Feature]:
@@ -83,39 +89,44 @@ class FeatureStage(Stage):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fix the columns, from the species and the channels in X."""
-        recordings = [recording for recording, _ in by_recording(self._timeline(X))]
+        X = self._timeline(X)
+        recordings = [recording for recording, _ in by_recording(X)]
         self._require_sources(recordings)
         species = species_of(recordings[0])
         self._check_recordings(recordings, species.name)
         channels = {name for recording in recordings for name in self._sources(recording)}
-        names = dict.fromkeys(
-            name
+        columns = {
+            name: feature
             for channel in self._in_order(channels or self._named())
-            for name in self._columns(channel, species)
-        )
-        self.species_name_, self.feature_names_out_ = species.name, list(names)
+            for name, feature in self._columns(channel, species).items()
+        }
+        self.feature_names_out_ = self._chosen(columns, (X["stop"] - X["start"]).max())
+        self.species_name_ = species.name
         return self
 
     def transform(self, X: Any) -> pd.DataFrame:
         """Return a table of floats on the index of X."""
         check_is_fitted(self)
         X, key = self._timeline(X), self._key()
+        start, stop = (X[edge].to_numpy(dtype=np.float64) for edge in ("start", "stop"))
+        if not (start < stop).all():
+            raise InputError("Each window's start must be before its stop. Check X, or Windower.")
         groups = list(by_recording(X))
         self._check_recordings([recording for recording, _ in groups], self.species_name_)
-        for recording, _ in groups:
-            for channel in self._sources(recording):
-                self.check(recording, channel)
 
-        start, stop = (X[edge].to_numpy(dtype=np.float64) for edge in ("start", "stop"))
         place = {name: at for at, name in enumerate(self.feature_names_out_)}
-        table = np.full((len(X), len(place)), np.nan)
+        table, given = np.full((len(X), len(place)), np.nan), {}
         with distinct_warnings():
+            for recording, _ in groups:
+                for channel in self._sources(recording):
+                    self.check(recording, channel)
             for recording, rows in groups:
                 rows = rows[np.argsort(stop[rows], kind="stable")]
                 windows, free = (start[rows], stop[rows]), dict(place)
                 for channel in self._in_order(self._sources(recording)):
-                    names = self._columns(channel, species_of(recording))
-                    taken = {at: free.pop(name) for at, name in enumerate(names) if name in free}
+                    columns = self._columns(channel, species_of(recording))
+                    given |= {name: columns[name] for name in columns if name in free}
+                    taken = {at: free.pop(name) for at, name in enumerate(columns) if name in free}
                     if taken:
                         block = memoise(
                             fingerprint(recording._fingerprint, key, channel, *windows),
@@ -123,6 +134,7 @@ class FeatureStage(Stage):
                             lasting=True,
                         )
                         table[np.ix_(rows, list(taken.values()))] = block[:, list(taken)]
+            _warn_of_short_windows(given.values(), round((stop - start).min(), 6))
         return pd.DataFrame(table, index=X.index, columns=self.feature_names_out_)
 
     def get_feature_names_out(self, input_features: Any = None) -> NDArray[np.object_]:
@@ -149,18 +161,33 @@ class FeatureStage(Stage):
         rank = {kind: at for at, kind in enumerate(self.kinds)}
         return sorted(channels, key=lambda c: (device_of(c), rank.get(kind_of(c), len(rank)), c))
 
-    def _columns(self, channel: str, species: Species) -> list[str]:
-        names = [sibling(channel, f.name) for f in self.catalog(kind_of(channel), species)]
-        return names + [name + _SUFFIXES[self.relative] for name in names if self.relative]
+    def _columns(self, channel: str, species: Species) -> dict[str, Feature]:
+        suffixes = ["", _SUFFIXES[self.relative]] if self.relative else [""]
+        features = self.catalog(kind_of(channel), species)
+        return {sibling(channel, f.name) + suffix: f for suffix in suffixes for f in features}
+
+    def _chosen(self, columns: Mapping[str, Feature], window_s: float) -> list[str]:
+        if self.features is None:
+            return list(columns)
+        patterns = [self.features] if isinstance(self.features, str) else list(self.features)
+        if patterns == ["measurable"]:
+            return [n for n, f in columns.items() if f.least_window_s <= window_s + _TOLERANCE_S]
+        chosen = set()
+        for pattern in patterns:
+            found = [n for n, f in columns.items() if fnmatchcase(n, pattern) or f.name == pattern]
+            if not found:
+                raise InputError(
+                    f"{type(self).__name__} has no feature {pattern!r} for these recordings. "
+                    f"It has: {', '.join(columns)}."
+                )
+            chosen.update(found)
+        return [name for name in columns if name in chosen]
 
     def _block(self, recording: Recording, channel: str, start: Floats, stop: Floats) -> Floats:
         """All columns of one channel, shape (n_windows, n_columns)."""
         recording = self._prepared(recording)
         features = self.catalog(kind_of(channel), species_of(recording))
         lengths_s = np.round(stop - start, 6)
-        if not (lengths_s > 0).all():
-            raise InputError("Each window's start must be before its stop. Check X, or Windower.")
-        self._warn_of_short_windows(features, lengths_s.min())
         values = self._measure(recording, channel, features, start, stop)
         if not self.relative:
             return values
@@ -190,19 +217,18 @@ class FeatureStage(Stage):
         columns = self.compute(recording, channel, start, stop)
         values = np.array([columns[feature.name] for feature in features], dtype=np.float64).T
         least_s = np.array([feature.least_window_s for feature in features])
-        values[np.isinf(values) | ((stop - start)[:, None] < least_s - 1e-6)] = np.nan
+        values[np.isinf(values) | ((stop - start)[:, None] < least_s - _TOLERANCE_S)] = np.nan
         return values
 
-    def _warn_of_short_windows(self, features: Sequence[Feature], length_s: float) -> None:
-        by_need: dict[float, list[str]] = {}
-        for feature in features:
-            if length_s < feature.least_window_s - 1e-6:
-                by_need.setdefault(feature.least_window_s, []).append(feature.name)
-        if by_need:
-            needs = "; ".join(
-                f"{', '.join(names)} ({need:.4g} s needed)" for need, names in by_need.items()
-            )
-            warn(
-                f"Windows of {length_s:g} s are too short for these features, which are NaN: "
-                f"{needs}. Use a longer Windower if you want them."
-            )
+
+def _warn_of_short_windows(features: Iterable[Feature], length_s: float) -> None:
+    by_need: dict[float, dict[str, None]] = {}
+    for feature in features:
+        if length_s < feature.least_window_s - _TOLERANCE_S:
+            by_need.setdefault(feature.least_window_s, {})[feature.name] = None
+    if by_need:
+        needs = (f"{', '.join(names)} ({need:.4g} s needed)" for need, names in by_need.items())
+        warn(
+            f"Windows of {length_s:g} s are too short for these features, which are NaN: "
+            f"{'; '.join(needs)}. Use a longer Windower, or features='measurable' to drop them."
+        )

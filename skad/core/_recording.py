@@ -140,9 +140,8 @@ class Recording(Immutable):
         if channel in self._baselines:
             head, start, stop = self._baselines[channel]
             return Baseline(head._with(_derivations=self._derivations), start, stop)
-        signal, moves = self[channel], kind_of(channel) in WAVE_KINDS
-        key = fingerprint("baseline", signal._fingerprint, moves, self._labelled_baseline)
-        return Baseline(self, *memoise(key, lambda: _rest(signal, moves, self._labelled_baseline)))
+        start = self[channel].start
+        return Baseline(self, *self._own_baseline(channel) or (start, start + BASELINE_S))
 
     def __getitem__(self, channel: str) -> Signal:
         if channel in self._raw:
@@ -179,7 +178,13 @@ class Recording(Immutable):
         if self._labelled_baseline:
             return self._labelled_baseline[1]
         channels = [name for name in self._raw if name not in self._reference] or self._raw
-        return min(self.baseline(name).stop for name in channels)
+        stops = [rest[1] for rest in map(self._own_baseline, channels) if rest]
+        return min(stops or [self.baseline(name).stop for name in channels])
+
+    def _own_baseline(self, channel: str) -> tuple[float, float] | None:
+        signal, labelled = self[channel], self._labelled_baseline
+        key = fingerprint("baseline", signal._fingerprint, channel, labelled)
+        return memoise(key, lambda: own_baseline(signal, channel, labelled))
 
     @cached_property
     def _source_fingerprint(self) -> str:
@@ -255,25 +260,28 @@ def _event_rows(events: Any) -> tuple[tuple[float, float, str], ...]:
     return tuple(sorted(rows))
 
 
-def _rest(signal: Signal, moves: bool, labelled: tuple[float, float] | None) -> tuple[float, float]:
+def own_baseline(
+    signal: Signal, channel: str, labelled: tuple[float, float] | None
+) -> tuple[float, float] | None:
+    """Return the resting span of a signal, or None if it is missing or flat throughout."""
+    moves = kind_of(channel) in WAVE_KINDS
     if labelled:
-        start, stop = labelled
-        part = signal.between(start, stop)
-        present = _present(part.read(), moves)
+        part = signal.between(*labelled)
+        values = part.read()
         # Sparse values cover a span if any falls in it; a sampled signal needs enough of it.
-        needed = _LEAST_COVER * (stop - start) * part.fs if part.fs else 1
-        if present.any() and np.isfinite(part.read()).sum() >= needed:
+        needed = _LEAST_COVER * (labelled[1] - labelled[0]) * part.fs if part.fs else 1
+        if _present(values, moves).any() and np.isfinite(values).sum() >= needed:
             return labelled
-    start, size = signal.start, 1 << 14
+    size = 1 << 14
     for lo in range(0, len(signal), size):
         present = _present(signal.read(lo, min(lo + size + 1, len(signal))), moves)
         if present.any():
             first = lo + int(present.argmax())
-            start = signal.start + first / signal.fs if signal.fs else signal.times[first]
-            # A wave that repeats a value or two as it begins was not flat.
-            start = signal.start if moves and start - signal.start < 1 else float(start)
-            break
-    return start, start + BASELINE_S
+            start = signal.start + first / signal.fs if signal.fs else float(signal.times[first])
+            if moves and start - signal.start < 1:  # a wave that begins with repeats was not flat
+                start = signal.start
+            return start, start + BASELINE_S
+    return None
 
 
 def _present(values: np.ndarray, moves: bool) -> np.ndarray:

@@ -18,7 +18,7 @@ from sklearn.utils import Tags
 from skad.core._cache import fingerprint
 from skad.core._checks import positive
 from skad.core._errors import InputError, distinct_warnings, warn
-from skad.core._names import kind_of, sibling
+from skad.core._names import PRESSURE_KINDS, kind_of, sibling
 from skad.core._recording import Derivation, Recording
 from skad.core._signal import Signal
 from skad.core._species import Species
@@ -71,13 +71,23 @@ class Stage(TransformerMixin, BaseEstimator, ABC):
 
     def _sources(self, recording: Recording) -> list[str]:
         """The channels of `recording` that this stage works on."""
-        if named := self._named():
-            return [name for name in recording.signals if name in named or kind_of(name) in named]
+        wanted = self._named() or self.kinds
         return [
             name
             for name in recording.signals
-            if kind_of(name) in self.kinds and name not in recording._reference
+            if (name in wanted or kind_of(name) in wanted)
+            # Only a kind that no default reads, named on purpose, may be the labels' source.
+            and not (name in recording._reference and kind_of(name) in self.kinds)
         ]
+
+    def _reads(self, recording: Recording) -> list[str]:
+        """The recorded channels that its results depend on."""
+        sources = self._sources(recording)
+        others = {kind for need in self.needs for kind in need.kinds} - {
+            *self.kinds,
+            *PRESSURE_KINDS,
+        }
+        return [n for n in recording._raw if n in sources or (sources and kind_of(n) in others)]
 
     def _require_sources(self, recordings: Sequence[Recording]) -> None:
         if any(map(self._sources, recordings)):
@@ -107,7 +117,7 @@ class Stage(TransformerMixin, BaseEstimator, ABC):
     def _key(self) -> str:
         """Identify the work, whichever channels it is pointed at."""
         params = self.get_params(deep=False)
-        for name in ("channels", "fs", "species", "unit"):
+        for name in ("channels", "features", "fs", "species", "unit"):
             params.pop(name, None)
         plain = all(isinstance(v, str | float | int | None) for v in params.values())
         return fingerprint(self._code, params if plain else joblib.hash(params))

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator
 
 from skad.core._checks import positive
-from skad.core._errors import InputError, warn
+from skad.core._errors import InputError, distinct_warnings, warn
 from skad.core._recording import Recording
 from skad.core._signal import Floats
 
@@ -71,7 +71,7 @@ def make_dataset(
             f"labeler must be a labeler such as PressureRise() or EventLabels('distension'), "
             f"got {labeler!r}."
         )
-    parts, labels, reasons = [], [], []
+    parts, labels, reasons, causes = [], [], [], []
     for recording in as_recordings(recordings):
         after = -math.inf
         if labeler is not None:
@@ -84,7 +84,9 @@ def make_dataset(
             f"after its baseline, which ends at {after:g} s"
         )
         if labeler is not None and len(times):
-            values = np.asarray(labeler.label(recording, times), dtype=np.float64)
+            with distinct_warnings() as held:
+                values = np.asarray(labeler.label(recording, times), dtype=np.float64)
+            causes += held
             times, reason = times[~np.isnan(values)], f"{labeler!r} can label none of its instants"
             labels.append(values[~np.isnan(values)])
         if len(times):
@@ -93,7 +95,8 @@ def make_dataset(
             reasons.append(f"{recording._name} gives no rows: {reason}.")
     if not parts:
         raise InputError(
-            " ".join(reasons[:3]) + " Check the sampling rate, the reference and the baseline "
+            " ".join(causes[:3] or reasons[:3])
+            + " Check the sampling rate, the reference and the baseline "
             "(the event labelled 'baseline', or else the first 60 s)."
         )
     for reason in reasons:

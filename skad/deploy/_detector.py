@@ -1,0 +1,230 @@
+"""A pipeline with all that its use needs."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+from sklearn.base import BaseEstimator, ClassifierMixin, clone
+from sklearn.model_selection import StratifiedGroupKFold
+from sklearn.utils.validation import check_is_fitted
+
+from skad.clinical._alarm_scores import threshold_for_budget, whole_timeline
+from skad.clinical._alarms import AlarmRule, as_alarm_rule
+from skad.core._checks import positive
+from skad.core._errors import InputError, warn
+from skad.core._recording import Recording, species_of
+from skad.core._signal import Floats, Signal
+from skad.core._species import Species
+from skad.core._stage import Stage
+from skad.core._table import (
+    check_labels,
+    decide,
+    find_subjects,
+    has_decision,
+    normal_position,
+)
+from skad.core._timeline import by_recording, instants, is_timeline, timeline
+
+_THRESHOLD_FOLDS = 5
+
+
+class Detector(ClassifierMixin, BaseEstimator):
+    """A classifier that wraps a pipeline with all that its use needs.
+
+    Fit it on the X of :func:`make_dataset`. It can then be applied to a recording, written to a
+    file with :func:`save`, or run live by a :class:`Monitor`.
+
+    Parameters
+    ----------
+    pipeline : estimator
+        From a timeline to classes. Of a search, such as ``GridSearchCV``, the best is kept.
+    step : float, default=10
+        Seconds between decisions.
+    alarm : AlarmRule, optional
+        How probabilities become alarms. By default ``AlarmRule()``.
+
+    Attributes
+    ----------
+    pipeline_ : estimator
+        The fitted pipeline.
+    alarm_ : AlarmRule
+        The rule in force, with the chosen threshold if `alarm` gave a budget.
+    classes_ : ndarray of shape (n_classes,)
+        The labels.
+    channels_ : dict
+        For each channel that the pipeline reads, the ``fs`` and ``unit`` values seen in training.
+    validation_ : dict or None
+        The scores that its model file holds.
+    """
+
+    def __init__(self, pipeline: Any, *, step: float = 10, alarm: AlarmRule | None = None) -> None:
+        self.pipeline = pipeline
+        self.step = step
+        self.alarm = alarm
+
+    @property
+    def species_(self) -> Species:
+        """The species of the training recordings."""
+        return Species(**self.species_constants_)
+
+    def fit(self, X: pd.DataFrame, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
+        """Fit a copy of the pipeline, and choose the alarm's threshold if it has a budget.
+
+        Subjects come from `groups`, or else from the index of X.
+        """
+        positive("step", self.step, "number of seconds")
+        alarm = as_alarm_rule(self.alarm)
+        if not is_timeline(X) or X.empty:
+            raise InputError("A Detector is fitted on the X of make_dataset, not on a table.")
+        y = check_labels(y, len(X), "Detector")
+        subjects = find_subjects(X, groups, len(X))
+        names = X.index.get_level_values("subject").to_numpy() if groups is None else groups
+        recordings = [recording for recording, _ in by_recording(X)]
+
+        pipeline = clone(self.pipeline)
+        pipeline.fit(X, y, **({"groups": names} if hasattr(pipeline, "refit") else {}))
+        self.pipeline_ = getattr(pipeline, "best_estimator_", pipeline)
+        self.classes_ = np.asarray(self.pipeline_.classes_)
+        self.species_constants_ = asdict(species_of(recordings[0]))
+        self.channels_ = _channels_read(self.pipeline_, recordings)
+        # A pipeline without a Windower keeps the windows of its training rows, whatever the step.
+        self.window_s_ = round(float((X["stop"] - X["start"]).median()), 6)
+        self.validation_: dict[str, Any] | None = None
+        if alarm.false_alarms_per_hour is not None:
+            alarm.threshold = self._choose_threshold(alarm, X, y, np.asarray(subjects))
+        self.alarm_ = alarm
+        return self
+
+    def predict(self, X: pd.DataFrame) -> NDArray[Any]:
+        """Return the class of each row of a timeline; the normal one where there is no signal."""
+        check_is_fitted(self)
+        return decide(self.pipeline_, X)[0]
+
+    def predict_proba(self, X: pd.DataFrame) -> Floats:
+        """Return the probability of each class for each row of a timeline."""
+        check_is_fitted(self)
+        return decide(self.pipeline_, X)[1]
+
+    def has_decision(self, X: pd.DataFrame) -> NDArray[np.bool_]:
+        """Tell for each row of a timeline whether any sensor had signal."""
+        check_is_fitted(self)
+        return has_decision(self.pipeline_, X)
+
+    def detect(self, recording: Recording) -> pd.DataFrame:
+        """Decide at each step after the baseline of a recording.
+
+        Returns
+        -------
+        DataFrame
+            ``time`` in seconds; ``probability`` of anything but the normal class, NaN where
+            there was no signal; ``decided``, False there; and ``alarm``.
+        """
+        recording = self._accept(recording)
+        times = instants(recording._baseline_stop, recording.duration, self.step)
+        if not len(times):
+            raise InputError(
+                f"{recording._name} ends at {recording.duration:g} s, before the first decision "
+                f"after its baseline, which ends at {recording._baseline_stop:g} s. Record for "
+                "longer, or label a shorter 'baseline' event."
+            )
+        probability = self._probability(recording, times)
+        return decisions(times, probability, self.alarm_.apply(times, probability))
+
+    def _probability(self, recording: Recording, times: Floats) -> Floats:
+        return _abnormal(self.pipeline_, timeline([(recording, times)], self.window_s_))
+
+    def _accept(self, recording: Recording) -> Recording:
+        """Name a wrong species or a missing channel before any work."""
+        check_is_fitted(self)
+        if not isinstance(recording, Recording):
+            raise InputError(f"detect takes one Recording, from skad.read; got {recording!r:.60}.")
+        name, species = recording._name, species_of(recording)
+        if species != self.species_:
+            differs = "has other constants" if species.name == self.species_.name else "differs"
+            raise InputError(
+                f"{name} is a {species.name}, but the detector was trained on the species "
+                f"{self.species_.name}, which {differs}. Check the species, or train one for it."
+            )
+        missing = [channel for channel in self.channels_ if channel not in recording]
+        problem = (
+            f"{name} lacks the channel {', '.join(missing)}, which the detector reads. "
+            f"It has: {', '.join(recording.signals)}."
+        )
+        if len(missing) == len(self.channels_):
+            raise InputError(
+                f"{problem} If it is there under another name, say so when reading, as in "
+                f"channels={{'{missing[0]}': 'Channel 1'}} (--channel {missing[0]}=NAME)."
+            )
+        if missing:
+            warn(f"{problem} Decisions rest on the other sensors.")
+        self._check_rates(recording._raw)
+        return recording._with(_reference=frozenset(recording._raw) - set(self.channels_))
+
+    def _check_rates(self, signals: Mapping[str, Signal]) -> None:
+        for channel, signal in signals.items():
+            rates = self.channels_.get(channel, {}).get("fs")
+            if rates and signal.fs and not 0.99 * min(rates) <= signal.fs <= 1.01 * max(rates):
+                warn(
+                    f"{channel} is sampled at {signal.fs:g} Hz, but the detector was trained on "
+                    f"{', '.join(f'{fs:g}' for fs in rates)} Hz. Validate it on such recordings."
+                )
+
+    def _choose_threshold(
+        self, alarm: AlarmRule, X: pd.DataFrame, y: NDArray[Any], subjects: NDArray[np.intp]
+    ) -> float:
+        abnormal = y != self.classes_[normal_position(self.classes_)]
+        if len(np.unique(subjects[abnormal])) < 2:
+            raise InputError(
+                "A budget of false alarms needs two training subjects with an episode, so that "
+                "one can be left out. Add subjects, or give the alarm a fixed threshold."
+            )
+        step, courses = X.attrs.get("step", self.step), []
+        folds = StratifiedGroupKFold(min(_THRESHOLD_FOLDS, len(np.unique(subjects))))
+        for train, test in folds.split(X, abnormal, subjects):
+            if len(test):
+                fitted = clone(self.pipeline_).fit(X.iloc[train], y[train])
+                whole, label = whole_timeline(X.iloc[test], abnormal[test], step)
+                course = {"label": label, "probability": _abnormal(fitted, whole)}
+                courses.append(pd.DataFrame(course, index=whole.index))
+        return threshold_for_budget(pd.concat(courses), alarm, step)
+
+
+def decisions(times: Floats, probability: Floats, alarm: NDArray[np.bool_]) -> pd.DataFrame:
+    """Lay out the table that both a file and a live run give."""
+    decided = ~np.isnan(probability)
+    return pd.DataFrame(
+        {"time": times, "probability": probability, "decided": decided, "alarm": alarm}
+    )
+
+
+def parts_of(estimator: Any) -> Iterator[tuple[str, Any]]:
+    """Yield every estimator inside `estimator`, with its parameter name."""
+    yield "pipeline", estimator
+    for name, value in estimator.get_params(deep=True).items():
+        if isinstance(value, BaseEstimator):
+            yield name, value
+
+
+def _abnormal(pipeline: Any, X: pd.DataFrame) -> Floats:
+    _, probability, decided = decide(pipeline, X)
+    return np.where(decided, 1 - probability[:, normal_position(pipeline.classes_)], np.nan)
+
+
+def _channels_read(pipeline: Any, recordings: list[Recording]) -> dict[str, dict[str, list[Any]]]:
+    stages = [part for _, part in parts_of(pipeline) if isinstance(part, Stage)]
+    if not stages:
+        raise InputError("The pipeline has no feature stage, such as HRVFeatures(). Add one.")
+    signals: dict[str, list[Signal]] = {}
+    for recording in recordings:
+        for name in {name for stage in stages for name in stage._reads(recording)}:
+            signals.setdefault(name, []).append(recording[name])
+    return {
+        name: {
+            "fs": sorted({signal.fs for signal in signals[name] if signal.fs}),
+            "unit": sorted({signal.unit for signal in signals[name] if signal.unit}),
+        }
+        for name in sorted(signals)
+    }

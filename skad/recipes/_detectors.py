@@ -1,0 +1,106 @@
+"""Whole detectors, from raw samples to the decision."""
+
+from collections.abc import Iterable, Mapping
+
+from sklearn.pipeline import FeatureUnion, Pipeline
+
+from skad.core._recording import Recording
+from skad.ensemble import ModalityStackingEnsemble
+from skad.recipes._features import (
+    BRANCHES,
+    HUMAN_WINDOW_S,
+    RODENT_WINDOW_S,
+    Steps,
+    feature_steps,
+    make_features,
+)
+from skad.selection import BorutaShapSelector
+from skad.transformers import (
+    BurstFeatures,
+    ECGCleaner,
+    HRVFeatures,
+    SkNAExtractor,
+    Windower,
+    ZScoreOutlierFilter,
+)
+
+
+def make_detector(
+    recordings: Recording | Iterable[Recording],
+    *,
+    window: float | Mapping[str, float] | None = None,
+    random_state: int | None = 0,
+) -> Pipeline:
+    """Return a detector for whatever sensors a study has, also where some subjects lack one.
+
+    Each feature is given as it is and as its difference from the baseline, and each modality and
+    device gets a forest. Pressure is never an input.
+
+    Parameters
+    ----------
+    recordings : Recording or list of Recording
+        Only their species and their channels' names, rates and units are looked at.
+    window : float or dict, optional
+        Seconds, for all modalities or by name, as in ``{"hrv": 120}``. By default 60 for people
+        and 15 for animals.
+    random_state : int or None, default=0
+        Seeds the ensemble.
+    """
+    features = make_features(recordings, window=window, relative="difference")
+    return _detector(features.steps, ModalityStackingEnsemble(random_state=random_state))
+
+
+def skna_detector(*, window: float = RODENT_WINDOW_S, random_state: int | None = 0) -> Pipeline:
+    """Return a detector on heart rate variability and skin nerve activity, after Suresh.
+
+    It needs an ECG sampled above 2 kHz. Its steps are ``clean``, ``skna``, ``window``,
+    ``features``, ``outliers``, ``select`` and ``classify``.
+
+    Parameters
+    ----------
+    window : float, default=15
+        Seconds.
+    random_state : int or None, default=0
+        Seeds the selector and the ensemble.
+    """
+    stages = [
+        (name, stage(channels="ecg", relative="difference", features="measurable"))
+        for name, stage in (("hrv", HRVFeatures), ("bursts", BurstFeatures))
+    ]
+    steps = [
+        ("clean", ECGCleaner()),
+        ("skna", SkNAExtractor()),
+        ("window", Windower(window)),
+        ("features", FeatureUnion(stages, verbose_feature_names_out=False)),
+    ]
+    selector = BorutaShapSelector(random_state=random_state)
+    return _detector(steps, ModalityStackingEnsemble(random_state=random_state), selector)
+
+
+def wearable_detector(
+    *, window: float | Mapping[str, float] | None = None, random_state: int | None = 0
+) -> Pipeline:
+    """Return the multimodal detector of Fuchs et al.
+
+    It has a forest for each of ECG (with its variability), PPG, skin conductance or impedance,
+    temperature, device heart rate and respiratory rate, and one for each device: nine for the
+    paper's sensors. One that a study lacks abstains, with a warning.
+
+    Parameters
+    ----------
+    window : float or dict, optional
+        Seconds, for all modalities or for some of ``hrv``, ``ecg``, ``prv``, ``ppg``, ``eda``,
+        ``hr``, ``temp`` and ``resp_rate``. By default 60.
+    random_state : int or None, default=0
+        Seeds the ensemble.
+    """
+    channels = {name: read for name, (_, read) in BRANCHES.items() if name != "skna"}
+    ensemble = ModalityStackingEnsemble(modalities="sensor", random_state=random_state)
+    return _detector(feature_steps(channels, window, HUMAN_WINDOW_S, "difference"), ensemble)
+
+
+def _detector(
+    steps: Steps, ensemble: ModalityStackingEnsemble, selector: BorutaShapSelector | None = None
+) -> Pipeline:
+    tail = [("outliers", ZScoreOutlierFilter()), ("select", selector or "passthrough")]
+    return Pipeline([*steps, *tail, ("classify", ensemble)]).set_output(transform="pandas")
