@@ -1,0 +1,5 @@
+"""Ensembles that keep deciding when a sensor is lost."""
+
+from skad.ensemble._stacking import ModalityStackingEnsemble
+
+__all__ = ["ModalityStackingEnsemble"]

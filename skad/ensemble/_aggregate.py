@@ -1,0 +1,120 @@
+"""From the weak learners' outputs to one decision.
+
+Outputs have shape (n_rows, n_learners, n_classes), and are NaN where a learner abstains.
+A fitted rule is a plain dict, which a model file can store and an analysis can apply to other
+outputs without the forests.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import softmax
+from sklearn.utils.validation import has_fit_parameter
+
+from skad.core._table import balanced_rows, balanced_weights, class_probabilities
+
+Floats = NDArray[np.float64]
+Rule = dict[str, Any]
+
+# A forest's output is not more exact than about 0.1, however tidy the training subjects were.
+LEAST_VARIANCE = 0.01
+
+
+def aggregate(outputs: Floats, rule: Rule) -> Floats:
+    """Return class probabilities. A row on which all learners abstain is normal."""
+    decided = is_present(outputs).any(axis=1)
+    probability = np.zeros((len(outputs), outputs.shape[2]))
+    probability[:, rule["normal"]] = 1.0
+    if decided.any():
+        method = _vote if "k" in rule else _ask_estimator if "estimator" in rule else _nearest
+        probability[decided] = method(outputs[decided], rule)
+    return probability
+
+
+def most_likely(probability: Floats, normal: int) -> NDArray[np.intp]:
+    """Return the position of each row's most probable class; a tie goes to the normal one."""
+    tied = probability[:, normal] == probability.max(axis=1)
+    return np.where(tied, normal, probability.argmax(axis=1))
+
+
+def is_present(outputs: Floats) -> NDArray[np.bool_]:
+    """Tell, for each row and learner, whether the learner has an opinion."""
+    return ~np.isnan(outputs[:, :, 0])
+
+
+def fit_centroids(outputs: Floats, codes: NDArray[np.intp], weights: Floats, normal: int) -> Rule:
+    """Find each class's mean outputs, and the spread that turns distances into probabilities."""
+    n_classes = outputs.shape[2]
+    present = is_present(outputs)
+    members = (codes[:, None] == np.arange(n_classes)) * weights[:, None]
+    seen = (members.T @ present)[:, :, None]
+    totals = np.einsum("rc,rlk->clk", members, np.nan_to_num(outputs))
+    # A learner that was not tried on every class is taken at its word.
+    tried = (seen > 0).all(axis=0)
+    centroids = np.where(tried, totals / np.where(tried, seen, 1), np.eye(n_classes)[:, None, :])
+
+    # Learners err together, so the spread is measured along the lines between the centroids.
+    axes = (centroids - centroids.mean(axis=0)).reshape(n_classes, -1)
+    residuals = np.nan_to_num(outputs - centroids[codes]).reshape(len(codes), -1)
+    along = np.average(
+        ((residuals @ axes.T) ** 2).sum(axis=1), weights=balanced_weights(codes, weights)
+    )
+    variance = max(along / max((axes**2).sum(), 1e-12), LEAST_VARIANCE)
+    return {"normal": normal, "centroids": centroids, "variance": float(variance)}
+
+
+def fit_meta_learner(
+    estimator: Any,
+    outputs: Floats,
+    codes: NDArray[np.intp],
+    weights: Floats,
+    normal: int,
+    rng: np.random.Generator,
+) -> Rule:
+    """Fit a classifier on balanced classes, or only the centroids if a class has no outputs."""
+    rule = fit_centroids(outputs, codes, weights, normal)
+    decided = is_present(outputs).any(axis=1)
+    outputs, codes, weights = outputs[decided], codes[decided], weights[decided]
+    counts = np.bincount(codes, minlength=outputs.shape[2])
+    if estimator is None or counts.min() == 0:
+        return rule
+    table = _meta_features(outputs, rule)
+    if has_fit_parameter(estimator, "sample_weight"):
+        estimator.fit(table, codes, sample_weight=balanced_weights(codes, weights))
+    else:
+        rows = balanced_rows(codes, counts.min(), rng)
+        estimator.fit(table[rows], codes[rows])
+    return {**rule, "estimator": estimator}
+
+
+def _nearest(outputs: Floats, rule: Rule) -> Floats:
+    distance = [np.nansum((outputs - centroid) ** 2, axis=(1, 2)) for centroid in rule["centroids"]]
+    return softmax(-np.column_stack(distance) / (2 * rule["variance"]), axis=1)
+
+
+def _ask_estimator(outputs: Floats, rule: Rule) -> Floats:
+    return class_probabilities(rule["estimator"], _meta_features(outputs, rule))
+
+
+def _meta_features(outputs: Floats, rule: Rule) -> Floats:
+    """Lay outputs side by side. An abstention stands midway between the classes."""
+    filled = np.where(np.isnan(outputs), rule["centroids"].mean(axis=0), outputs)
+    return np.delete(filled, rule["normal"], axis=2).reshape(len(outputs), -1)
+
+
+def _vote(outputs: Floats, rule: Rule) -> Floats:
+    """Take the k-th most alarmed learner's word, which is above one half if k learners are."""
+    normal, n_learners = rule["normal"], outputs.shape[1]
+    abnormal = outputs.copy()
+    abnormal[:, :, normal] *= 0
+    strongest = abnormal.max(axis=2)
+    alarm = strongest / (strongest + outputs[:, :, normal])
+    needed = -(-rule["k"] * is_present(outputs).sum(axis=1) // n_learners)
+    level = -np.sort(-alarm, axis=1)[np.arange(len(alarm)), needed - 1]
+
+    # Which of several abnormal classes it is follows from all the learners present.
+    support = np.nansum(abnormal, axis=1)
+    scores = level[:, None] * support / np.maximum(support.max(axis=1, keepdims=True), 1e-12)
+    scores[:, normal] = 1 - level
+    return scores / scores.sum(axis=1, keepdims=True)

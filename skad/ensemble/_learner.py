@@ -1,0 +1,91 @@
+"""One weak learner: scaling, an optional selector, and a forest grown on balanced classes."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from sklearn import config_context
+from sklearn.ensemble import RandomForestClassifier
+from sklearn.preprocessing import RobustScaler
+from sklearn.utils.validation import has_fit_parameter
+
+from skad.core._table import balanced_rows, balanced_weights, seeded_clone
+
+Floats = NDArray[np.float64]
+Learner = dict[str, Any]
+
+N_DRAWS = 4  # undersamples per forest, so that it sees more of the normal class than one holds
+FLOAT32_LIMIT = 1e30  # trees compute in float32, and add their input up to look for NaN
+
+
+def fit_learner(
+    table: pd.DataFrame,
+    codes: NDArray[np.intp],
+    weights: Floats,
+    subjects: NDArray[np.intp] | None,
+    *,
+    selector: Any,
+    n_trees: int,
+    seed: int,
+) -> Learner | None:
+    """Fit on the rows that have values, or return None if they hold fewer than two classes."""
+    known = table.notna().to_numpy()
+    rows, columns = np.flatnonzero(known.any(axis=1)), np.flatnonzero(known.any(axis=0))
+    if len(np.unique(codes[rows])) < 2:
+        return None
+    table, codes, weights = table.iloc[rows, columns], codes[rows], weights[rows]
+    scaler = RobustScaler().set_output(transform="default").fit(table.to_numpy())
+    learner = {"columns": columns, "scaler": scaler, "selector": None}
+    if selector is not None:
+        learner["selector"] = selector = seeded_clone(selector, seed)
+        extras = {"groups": None if subjects is None else subjects[rows], "sample_weight": weights}
+        wanted = {name: extras[name] for name in extras if has_fit_parameter(selector, name)}
+        selector.fit(_scale(learner, table), codes, **wanted)
+    values, present = forest_input(learner, table)
+    if len(np.unique(codes[present])) < 2:
+        return None
+    learner["forest"] = _grow(values[present], codes[present], weights[present], n_trees, seed)
+    return learner
+
+
+def learner_output(learner: Learner | None, table: pd.DataFrame, n_classes: int) -> Floats:
+    """Return class probabilities, NaN where the learner has none of the features it uses."""
+    output = np.full((len(table), n_classes), np.nan)
+    if learner is not None:
+        values, present = forest_input(learner, table.iloc[:, learner["columns"]])
+        if present.any():
+            forest = learner["forest"]
+            output[present] = 0.0
+            output[np.ix_(present, forest.classes_)] = forest.predict_proba(values[present])
+    return output
+
+
+def forest_input(learner: Learner, table: pd.DataFrame) -> tuple[Floats, NDArray[np.bool_]]:
+    """Scale and select, and tell which rows have any value both before and after."""
+    scaled = _scale(learner, table)
+    present = scaled.notna().to_numpy().any(axis=1)
+    if learner["selector"] is not None:
+        scaled = learner["selector"].transform(scaled)
+    values = np.clip(np.asarray(scaled, dtype=float), -FLOAT32_LIMIT, FLOAT32_LIMIT)
+    return values, present & ~np.isnan(values).all(axis=1)
+
+
+def _scale(learner: Learner, table: pd.DataFrame) -> pd.DataFrame:
+    scaled = learner["scaler"].transform(table.to_numpy())
+    return pd.DataFrame(scaled, index=table.index, columns=table.columns)
+
+
+def _grow(
+    values: Floats, codes: NDArray[np.intp], weights: Floats, n_trees: int, seed: int
+) -> RandomForestClassifier:
+    rng = np.random.default_rng(seed)
+    rarest = np.unique(codes, return_counts=True)[1].min()
+    forest = RandomForestClassifier(warm_start=True, random_state=seed)
+    # On small tables, checking each tree's parameters takes as long as growing it.
+    with config_context(skip_parameter_validation=True):
+        for size in np.unique(np.ceil(np.linspace(0, n_trees, N_DRAWS + 1)[1:]).astype(int)):
+            rows = balanced_rows(codes, rarest, rng)
+            forest.n_estimators = int(size)
+            forest.fit(values[rows], codes[rows], balanced_weights(codes[rows], weights[rows]))
+    return forest

@@ -1,0 +1,316 @@
+"""A forest per modality and per device, joined by voting or stacking."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.utils import Tags
+
+from skad.core._checks import one_of
+from skad.core._errors import InputError, warn
+from skad.core._table import (
+    balanced_rows,
+    check_classes,
+    check_count,
+    check_length,
+    check_table,
+    draw_seed,
+    find_subjects,
+    normal_position,
+    seeded_clone,
+    time_order,
+)
+from skad.ensemble._aggregate import Floats, aggregate, fit_meta_learner, is_present, most_likely
+from skad.ensemble._learner import Learner, fit_learner, learner_output
+from skad.ensemble._modalities import group_columns
+
+N_INNER_FOLDS = 5
+MOST_META_ROWS = 2000  # per class; it bounds the size of a fitted model
+
+
+class ModalityStackingEnsemble(ClassifierMixin, BaseEstimator):
+    """Decide from a random forest per modality and per device.
+
+    Each weak learner scales its features robustly, may select among them, and grows its forest
+    on undersampled, balanced classes. A learner whose features are all missing abstains.
+
+    Parameters
+    ----------
+    aggregation : {"stacking", "vote"}, default="stacking"
+        Train a meta-learner on the learners' outputs for subjects they did not see, or call a
+        row abnormal when `k` learners do.
+    k : int, default=None
+        Votes needed; by default a majority. When learners abstain, it scales with the share of
+        those present, rounded up. Stacking ignores it.
+    modalities : dict or "sensor", default=None
+        By default, names of the form ``[device.]modality.feature`` give one learner for each
+        modality and one for each device. ``"sensor"`` does the same but joins ``hrv`` to
+        ``ecg``, ``prv`` to ``ppg``, ``core_temp`` to ``temp`` and ``resp`` to ``resp_rate``.
+        A dict maps each learner's name to a list of column names, positions, modalities,
+        devices or patterns such as ``"wrist.*"``.
+    selector : transformer, default=None
+        Cloned and fitted for each learner, in each inner fold.
+    random_state : int, RandomState or None, default=None
+        Seeds the undersampling, the forests, the inner folds, and a `selector` or
+        `final_estimator` that has no seed of its own.
+    final_estimator : classifier, default=None
+        The meta-learner, fitted on balanced classes. By default the nearest class centroid,
+        measured over the learners present. Any other sees an abstention as a value midway
+        between the classes.
+    n_estimators : int, default=100
+        Trees in each forest.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        The labels. The normal class is 0, or "normal", or else the first.
+    modalities_ : dict
+        Each learner's name and the positions of its columns.
+    learners_ : list
+        For each distinct set of columns a dict of ``columns`` (those that had values),
+        ``scaler``, ``selector`` and ``forest``; or None if the learner always abstains.
+    rule_ : dict
+        The fitted aggregation.
+    held_out_ : dict or None
+        What the meta-learner learnt from: ``outputs``, ``codes`` and ``weights``.
+    n_features_in_ : int
+        Number of features seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features,)
+        Their names, if X had any.
+    """
+
+    def __init__(
+        self,
+        aggregation: str = "stacking",
+        k: int | None = None,
+        modalities: Any = None,
+        selector: Any = None,
+        random_state: Any = None,
+        *,
+        final_estimator: Any = None,
+        n_estimators: int = 100,
+    ) -> None:
+        self.aggregation = aggregation
+        self.k = k
+        self.modalities = modalities
+        self.selector = selector
+        self.random_state = random_state
+        self.final_estimator = final_estimator
+        self.n_estimators = n_estimators
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        groups: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> Self:
+        """Fit the weak learners and their aggregation.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_features)
+            Features; NaN where missing.
+        y : array-like of shape (n_rows,)
+            Classes.
+        groups : array-like of shape (n_rows,), default=None
+            Each row's subject; by default the level ``subject`` of X's index.
+        sample_weight : array-like of shape (n_rows,), default=None
+            Weights of rows within their class. The classes always weigh the same.
+
+        Returns
+        -------
+        self
+        """
+        values = check_table(self, X, reset=True)
+        classes, codes = check_classes(y, len(values), type(self).__name__)
+        weights = _check_weights(sample_weight, len(values))
+        names = list(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
+        self.modalities_ = group_columns(names, values.shape[1], self.modalities)
+        self._check_parameters()
+
+        subjects = find_subjects(X, groups, len(values))
+        if subjects is None:
+            warn(
+                "The ensemble does not know the subjects, so its inner folds may put one subject "
+                "on both sides. Keep X's (subject, run, time) index, by calling "
+                ".set_output(transform='pandas') on the Pipeline, or pass groups= to fit."
+            )
+            rows, weights = _canonical_rows(values, codes, weights)
+        else:
+            rows = time_order(X, subjects)
+            rows = rows[weights[rows] > 0]
+            weights, subjects = weights[rows], subjects[rows]
+        self.classes_, codes = check_classes(classes[codes[rows]], len(rows), type(self).__name__)
+        table = self._frame(X, values).iloc[rows]
+
+        rng = np.random.default_rng(draw_seed(self.random_state))
+        self.learners_ = self._fit_learners(table, codes, weights, subjects, self.n_estimators, rng)
+        if not any(self.learners_):
+            raise InputError(
+                "No modality has values in rows of two classes, so there is nothing to learn "
+                "from. Check the signals' quality, and that the windows are long enough."
+            )
+        normal = normal_position(self.classes_)
+        if self.aggregation == "vote":
+            self.held_out_ = None
+            self.rule_ = {"normal": normal, "k": int(self.k or len(self.modalities_) // 2 + 1)}
+        else:
+            self.held_out_ = self._hold_out(table, codes, weights, subjects, rng)
+            meta = self.final_estimator
+            if meta is not None:
+                meta = seeded_clone(meta, int(rng.integers(2**31)))
+            self.rule_ = fit_meta_learner(meta, **self.held_out_, normal=normal, rng=rng)
+        return self
+
+    def predict(self, X: Any) -> NDArray[Any]:
+        """Return each row's class; the normal one where no sensor is left."""
+        probability = self.predict_proba(X)
+        return self.classes_[most_likely(probability, self.rule_["normal"])]
+
+    def predict_proba(self, X: Any) -> Floats:
+        """Return probabilities of shape (n_rows, n_classes), as if classes were equally common.
+
+        In a vote of two classes this is the output of the k-th most alarmed learner. Where no
+        sensor is left, the normal class has probability 1: ask `has_decision`.
+        """
+        return aggregate(learner_outputs(self, X), self.rule_)
+
+    def has_decision(self, X: Any) -> NDArray[np.bool_]:
+        """Tell for each row whether any learner has features to decide on."""
+        return is_present(learner_outputs(self, X)).any(axis=1)
+
+    def predict_learners(self, X: Any) -> pd.DataFrame:
+        """Return a column per learner: its probability of an abnormal class, NaN if it abstains."""
+        abnormal = 1 - learner_outputs(self, X)[:, :, self.rule_["normal"]]
+        index = X.index if isinstance(X, pd.DataFrame) else None
+        return pd.DataFrame(abnormal, index=index, columns=list(self.modalities_))
+
+    def _check_parameters(self) -> None:
+        one_of("aggregation", self.aggregation, ("stacking", "vote"))
+        check_count("n_estimators", self.n_estimators)
+        if self.k is not None and self.aggregation == "vote":
+            check_count("k", self.k)
+            if self.k > len(self.modalities_):
+                raise InputError(
+                    f"k={self.k} votes cannot come from {len(self.modalities_)} learners "
+                    f"({', '.join(self.modalities_)}). Lower k, or leave it None for a majority."
+                )
+
+    def _frame(self, X: Any, values: Floats) -> pd.DataFrame:
+        """Give checked values their names and index back, for the learners' selectors."""
+        index = X.index if isinstance(X, pd.DataFrame) else None
+        return pd.DataFrame(values, index=index, columns=getattr(self, "feature_names_in_", None))
+
+    def _column_sets(self) -> list[tuple[int, ...]]:
+        """List the learners' columns; a device with a single modality shares that one's forest."""
+        return list(dict.fromkeys(map(tuple, self.modalities_.values())))
+
+    def _fit_learners(
+        self,
+        table: pd.DataFrame,
+        codes: NDArray[np.intp],
+        weights: Floats,
+        subjects: NDArray[np.intp] | None,
+        n_trees: int,
+        rng: np.random.Generator,
+    ) -> list[Learner | None]:
+        return [
+            fit_learner(
+                table.iloc[:, list(columns)],
+                codes,
+                weights,
+                subjects,
+                selector=self.selector,
+                n_trees=n_trees,
+                seed=int(rng.integers(2**31)),
+            )
+            for columns in self._column_sets()
+        ]
+
+    def _outputs(self, learners: list[Learner | None], table: pd.DataFrame) -> Floats:
+        outputs = {
+            columns: learner_output(learner, table.iloc[:, list(columns)], len(self.classes_))
+            for columns, learner in zip(self._column_sets(), learners, strict=True)
+        }
+        return np.stack([outputs[tuple(columns)] for columns in self.modalities_.values()], axis=1)
+
+    def _hold_out(
+        self,
+        table: pd.DataFrame,
+        codes: NDArray[np.intp],
+        weights: Floats,
+        subjects: NDArray[np.intp] | None,
+        rng: np.random.Generator,
+    ) -> dict[str, Any]:
+        """Collect the learners' outputs for subjects whom they did not see."""
+        folds = _deal_folds(np.arange(len(codes)) if subjects is None else subjects, codes, rng)
+        outputs = np.full((len(codes), len(self.modalities_), len(self.classes_)), np.nan)
+        # The inner forests only place class means, so together they need one forest's trees.
+        n_trees = -(-self.n_estimators // N_INNER_FOLDS)
+        for fold in np.unique(folds):
+            train = folds != fold
+            if len(np.unique(codes[train])) == len(self.classes_):
+                known = None if subjects is None else subjects[train]
+                learners = self._fit_learners(
+                    table[train], codes[train], weights[train], known, n_trees, rng
+                )
+                outputs[~train] = self._outputs(learners, table[~train])
+        untried = np.setdiff1d(codes, codes[is_present(outputs).any(axis=1)])
+        if len(untried):
+            warn(
+                f"Too few training subjects have class {self.classes_[untried[0]]} to try the "
+                "learners on unseen ones, so their outputs are averaged instead of stacked. "
+                "Add subjects, or use aggregation='vote'."
+            )
+        rows = balanced_rows(codes, MOST_META_ROWS, rng)
+        return {"outputs": outputs[rows], "codes": codes[rows], "weights": weights[rows]}
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+
+def learner_outputs(ensemble: ModalityStackingEnsemble, X: Any) -> Floats:
+    """Return the outputs of a fitted ensemble's learners, (n_rows, n_learners, n_classes)."""
+    table = ensemble._frame(X, check_table(ensemble, X, reset=False))
+    return ensemble._outputs(ensemble.learners_, table)
+
+
+def _check_weights(sample_weight: ArrayLike | None, n_rows: int) -> Floats:
+    if sample_weight is None:
+        return np.ones(n_rows)
+    weights = np.asarray(sample_weight, dtype=float)
+    check_length("sample_weight", weights, n_rows)
+    if not (np.isfinite(weights).all() and weights.min() >= 0 and weights.any()):
+        raise InputError("Each sample_weight must be finite and not negative, and not all zero.")
+    return weights
+
+
+def _canonical_rows(
+    values: Floats, codes: NDArray[np.intp], weights: Floats
+) -> tuple[NDArray[np.intp], Floats]:
+    """Order rows that have no subject by value, and read small whole weights as counts.
+
+    The fit then depends on which rows there are, not on how they were listed.
+    """
+    rows = np.lexsort([*values.T, codes])
+    rows = rows[weights[rows] > 0]
+    if (weights % 1 == 0).all() and weights.mean() <= 10:
+        rows = np.repeat(rows, weights[rows].astype(int))
+        return rows, np.ones(len(rows))
+    return rows, weights[rows]
+
+
+def _deal_folds(
+    subjects: NDArray[np.intp], codes: NDArray[np.intp], rng: np.random.Generator
+) -> NDArray[np.intp]:
+    """Deal subjects into folds like cards, those with the rarest classes first."""
+    counts = np.zeros((subjects.max() + 1, codes.max() + 1))
+    np.add.at(counts, (subjects, codes), 1)
+    has_class = counts[:, np.argsort(-(counts > 0).sum(axis=0), kind="stable")] > 0
+    order = np.lexsort([rng.random(len(counts)), *~has_class.T])
+    return np.argsort(order)[subjects] % N_INNER_FOLDS

@@ -1,0 +1,277 @@
+"""Leave one subject out, pool the predictions, and compare with the controls."""
+
+from collections.abc import Callable
+from functools import partial
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+
+import skad
+from skad.clinical._alarms import AlarmRule, as_alarm_rule
+from skad.core._errors import InputError, distinct_warnings, warn
+from skad.core._table import (
+    NORMAL_NAMES,
+    check_classes,
+    check_count,
+    draw_seed,
+    find_subjects,
+    index_level,
+    normal_position,
+    splits_a_subject,
+    take_rows,
+)
+from skad.core._timeline import by_recording
+from skad.evaluation._controls import elapsed_time, never_alarm, read_the_clock
+from skad.evaluation._episodes import Alarms, Course, whole_course
+from skad.evaluation._folds import Fold, Learners, make_splits, run_fold
+from skad.evaluation._learners import learner_table
+from skad.evaluation._metrics import Answers, Codes, Truth
+from skad.evaluation._pool import Run, pool_rows, pool_scores, verdicts
+from skad.evaluation._result import Evaluation, plain
+from skad.evaluation._stateless import compute_features, split_off_features
+from skad.evaluation._tasks import Runner
+
+Splits = list[tuple[Codes, Codes]]
+
+
+def evaluate(
+    estimator: Any,
+    X: Any,
+    y: ArrayLike,
+    groups: ArrayLike,
+    *,
+    n_repeats: int = 1,
+    n_jobs: int | None = None,
+    random_state: Any = 0,
+    alarm: AlarmRule | None = None,
+    cv: Any = None,
+    progress: Callable[[int, int], object] | None = None,
+) -> Evaluation:
+    """Score a detector on subjects it has not seen, beside two controls.
+
+    Each subject is left out in turn, and all predictions are pooled before they are scored. A
+    row without a decision counts as normal, so an undecided positive is a miss. A warning says
+    if the detector does not beat a dummy, or a model of elapsed time, in a paired bootstrap.
+
+    Parameters
+    ----------
+    estimator : classifier
+        A pipeline, a :class:`~skad.Detector`, or a search such as ``GridSearchCV``, which then
+        tunes within each fold's training subjects (nested validation). It is not changed.
+    X : DataFrame or array-like of shape (n_rows, n_features)
+        The timeline of :func:`~skad.make_dataset`, or a table of features.
+    y : array-like of shape (n_rows,)
+        Classes, of which 0 or "normal" is the normal one.
+    groups : array-like of shape (n_rows,)
+        Each row's subject.
+    n_repeats : int, default=1
+        How often to repeat all fits. Repeat r adds r to every seed in the estimator.
+    n_jobs : int, default=None
+        Fits to run at once, on the active joblib backend. The scores do not depend on it.
+    random_state : int or None, default=0
+        Seeds the bootstrap, the controls, and each part of the estimator that has no seed.
+    alarm : AlarmRule, default=None
+        Also raise alarms over each left-out subject's whole timeline, and score episodes.
+        A Detector is scored by its own rule unless this is given.
+    cv : int or splitter, default=None
+        Instead of leaving one subject out: a number of folds of whole subjects, or a splitter
+        that tests each row once. One that splits a subject gets a warning.
+    progress : callable, default=None
+        Called in this process as ``progress(done, total)``, first with ``done=0``.
+
+    Returns
+    -------
+    Evaluation
+        Scores, intervals, controls, predictions and settings.
+    """
+    check_count("n_repeats", n_repeats)
+    if isinstance(estimator, type) or not all(hasattr(estimator, m) for m in ("fit", "get_params")):
+        raise InputError(f"estimator must be a scikit-learn classifier, not {estimator!r:.60}.")
+    seed = draw_seed(random_state)
+    seed = int(random_state) if isinstance(random_state, int | np.integer) else seed
+    with distinct_warnings() as messages:
+        truth = _read_truth(X, y, groups)
+        splits = make_splits(cv, truth)
+        course = _plan_course(estimator, X, truth, splits, alarm)
+        rows = [(train, _instants(course, truth, test)) for train, test in splits]
+        repeats = _run_folds(estimator, course, truth, rows, n_repeats, seed, n_jobs, progress)
+
+        runs = [_join(folds, course, truth, rows, alarm) for folds in repeats]
+        controls = _run_controls(course, truth, rows, runs[0], seed)
+        pooled = pool_scores(truth, course, runs, controls, seed)
+        for message in verdicts(pooled):
+            warn(message)
+
+    index = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(truth.codes))
+    ensembles = [_ensembles(folds, splits) for folds in repeats]
+    settings = {
+        "estimator": clone(estimator),
+        "parameters": _leaf_parameters(estimator),
+        "cv": "leave one subject out" if cv is None else cv,
+        "n_repeats": n_repeats,
+        "random_state": seed,
+        "n_rows": len(index),
+        "n_subjects": len(truth.names),
+        "alarm": runs[0].alarms and as_alarm_rule(alarm or runs[0].alarms.rule).get_params(),
+        "folds": [
+            _describe(fold, repeat, truth.names[np.unique(truth.subjects[test])])
+            for repeat, folds in enumerate(repeats)
+            for fold, (_, test) in zip(folds, splits, strict=True)
+        ],
+        "versions": {"skad": skad.__version__}
+        | {name: version(name) for name in ("scikit-learn", "numpy", "scipy", "pandas")},
+    }
+    return Evaluation(
+        **pooled,
+        **pool_rows(truth, course, index, runs, controls["elapsed_time"]),
+        warnings=list(messages),
+        learners=learner_table(ensembles, index),
+        classes=truth.classes,
+        class_names=_class_names(X, truth),
+        settings=plain(settings),
+        _truth=truth,
+        _ensembles=ensembles,
+    )
+
+
+def _read_truth(X: Any, y: Any, groups: Any) -> Truth:
+    n_rows = X.shape[0] if hasattr(X, "shape") else len(X)
+    classes, codes = check_classes(y, n_rows, "evaluate")
+    subjects = find_subjects(X, groups, n_rows)
+    if subjects is None:
+        raise InputError("evaluate needs groups: the subject of each row, as make_dataset gives.")
+    names = np.asarray(index_level(X, "subject") if groups is None else groups)
+    normal = normal_position(classes)
+    if isinstance(classes[normal], str) and classes[normal].lower() not in NORMAL_NAMES:
+        warn(
+            f"No class is 0 or 'normal', so the first, {str(classes[normal])!r}, counts as "
+            "normal. If that is wrong, so are sensitivity and specificity: rename the class."
+        )
+    return Truth(codes, subjects, classes, names[np.unique(subjects, return_index=True)[1]], normal)
+
+
+def _class_names(X: Any, truth: Truth) -> list[str]:
+    known = dict(enumerate(getattr(X, "attrs", {}).get("classes") or ()))
+    return [str(known.get(label, label)) for label in truth.classes.tolist()]
+
+
+def _plan_course(estimator: Any, X: Any, truth: Truth, splits: Splits, alarm: Any) -> Course:
+    """Decide whether alarms are scored, for which the unlabelled instants are needed too."""
+    if alarm is not None and as_alarm_rule(alarm).false_alarms_per_hour is not None:
+        raise InputError(
+            "A false alarm budget is spent on training subjects, which a Detector does. "
+            "Evaluate Detector(pipeline, alarm=rule), and leave alarm= out here."
+        )
+    if splits_a_subject(splits, truth.subjects):
+        if alarm is not None:
+            raise InputError("Alarms need folds of whole subjects. Leave out cv= or alarm=.")
+        warn(
+            "These folds put a subject on both sides, so the scores flatter the detector: it "
+            "can recognise subjects and neighbouring windows. Report those without cv=."
+        )
+    elif alarm is not None or (
+        index_level(X, "time") is not None
+        and any(name.rpartition("__")[2] == "alarm" for name in estimator.get_params())
+    ):
+        return whole_course(X, truth)
+    return Course(X, np.arange(len(truth.codes)), truth.subjects)
+
+
+def _instants(course: Course, truth: Truth, test: Codes) -> Codes:
+    """Find a fold's test rows in the course, and put its unlabelled instants after them."""
+    extra = np.isin(course.subjects, truth.subjects[test])
+    extra[course.labelled] = False
+    return np.concatenate([course.labelled[test], np.flatnonzero(extra)])
+
+
+def _run_folds(
+    estimator: Any,
+    course: Course,
+    truth: Truth,
+    rows: Splits,
+    n_repeats: int,
+    seed: int,
+    n_jobs: int | None,
+    progress: Callable[[int, int], object] | None,
+) -> list[list[Fold]]:
+    features, estimator = split_off_features(clone(estimator), course.X)
+    n_recordings = 0 if features is None else len(list(by_recording(course.X)))
+    runner = Runner(n_recordings + n_repeats * len(rows), n_jobs, progress)
+    X = course.X if features is None else compute_features(features, course.X, runner)
+    folds = runner.run(
+        partial(
+            run_fold,
+            estimator,
+            take_rows(X, course.labelled[train]),
+            truth._replace(codes=truth.codes[train], subjects=truth.subjects[train]),
+            take_rows(X, test),
+            n_test=len(test),
+            seed=seed,
+            repeat=repeat,
+            name=_name_fold(number, truth.names[np.unique(course.subjects[test])]),
+        )
+        for repeat in range(n_repeats)
+        for number, (train, test) in enumerate(rows, start=1)
+    )
+    return [folds[start : start + len(rows)] for start in range(0, len(folds), len(rows))]
+
+
+def _name_fold(number: int, subjects: Any) -> str:
+    return f"subject {subjects[0]}" if len(subjects) == 1 else f"fold {number}"
+
+
+def _join(folds: list[Fold], course: Course, truth: Truth, rows: Splits, alarm: Any) -> Run:
+    """Put one repeat's folds together, and raise its alarms."""
+    answers = Answers.undecided(len(course.subjects), truth)
+    for fold, (_, test) in zip(folds, rows, strict=True):
+        answers.put(test, fold.answers)
+    common = alarm or next((fold.alarm for fold in folds if fold.alarm), None)
+    if common is None or np.isnan(course.step_s):
+        return Run(answers, None)
+    rules = [
+        (test, alarm or fold.alarm or common) for fold, (_, test) in zip(folds, rows, strict=True)
+    ]
+    return Run(answers, Alarms(course, truth, answers, rules))
+
+
+def _run_controls(
+    course: Course, truth: Truth, rows: Splits, detector: Run, seed: int
+) -> dict[str, Run]:
+    time = elapsed_time(course.X, course.subjects)
+    controls = {
+        "dummy": never_alarm(len(time), truth),
+        "elapsed_time": read_the_clock(time, course.labelled, truth, rows, seed),
+    }
+    if detector.alarms is None:
+        return {name: Run(answers, None) for name, answers in controls.items()}
+    # The detector's threshold suits its own probabilities; a control's are balanced about 0.5.
+    rules = [(np.arange(len(time)), clone(detector.alarms.rule).set_params(threshold=0.5))]
+    return {name: Run(each, Alarms(course, truth, each, rules)) for name, each in controls.items()}
+
+
+def _ensembles(folds: list[Fold], splits: Splits) -> list[tuple[Codes, Learners]]:
+    return [
+        (test, fold.learners._replace(outputs=fold.learners.outputs[: len(test)]))
+        for fold, (_, test) in zip(folds, splits, strict=True)
+        if fold.learners
+    ]
+
+
+def _leaf_parameters(estimator: Any) -> dict[str, Any]:
+    """Return every parameter, with the parts of a composite named by their class."""
+    return {
+        name: type(value).__name__ if hasattr(value, "get_params") else value
+        for name, value in estimator.get_params().items()
+        if name.rpartition("__")[2] not in ("steps", "transformer_list")
+    }
+
+
+def _describe(fold: Fold, repeat: int, subjects: Any) -> dict[str, Any]:
+    chosen = {"best_params": fold.best_params, "threshold": fold.alarm and fold.alarm.threshold}
+    return {"repeat": repeat, "left_out": subjects} | {
+        name: value for name, value in chosen.items() if value is not None
+    }

@@ -1,0 +1,48 @@
+"""The leading steps of a pipeline that learn nothing, and so need to run only once."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.pipeline import FeatureUnion, Pipeline
+
+from skad.core._features import FeatureStage
+from skad.core._stage import SignalStage
+from skad.core._table import take_rows
+from skad.core._timeline import by_recording, is_timeline
+from skad.evaluation._tasks import Runner
+from skad.transformers._windower import Windower
+
+
+def split_off_features(estimator: Any, X: Any) -> tuple[Pipeline | None, Any]:
+    """Return the steps that turn a timeline into a table without learning, and the rest."""
+    if is_timeline(X) and isinstance(estimator, Pipeline):
+        for cut, (_, step) in enumerate(estimator.steps[:-1], start=1):
+            if _learns(step):
+                break
+            if any(isinstance(part, FeatureStage) for part in _parts(step)):
+                return Pipeline(estimator.steps[:cut]), estimator[cut:]
+    return None, estimator
+
+
+def compute_features(features: Pipeline, timeline: pd.DataFrame, runner: Runner) -> Any:
+    """Return the table for a timeline, computed in one task per recording."""
+    groups = [rows for _, rows in by_recording(timeline)]
+    fitted = clone(features).fit(timeline)  # this fixes the columns, and computes none
+    parts = runner.run(partial(fitted.transform, timeline.iloc[rows]) for rows in groups)
+    table = pd.concat(parts) if isinstance(parts[0], pd.DataFrame) else np.vstack(parts)
+    return take_rows(table, np.argsort(np.concatenate(groups)))
+
+
+def _learns(step: Any) -> bool:
+    free = (SignalStage.fit, FeatureStage.fit, Windower.fit)
+    return any(getattr(type(part), "fit", None) not in free for part in _parts(step))
+
+
+def _parts(step: Any) -> list[Any]:
+    if isinstance(step, Pipeline | FeatureUnion):
+        named = step.steps if isinstance(step, Pipeline) else step.transformer_list
+        return [leaf for _, part in named for leaf in _parts(part)]
+    return [] if step in (None, "passthrough", "drop") else [step]

@@ -1,0 +1,86 @@
+"""What the selectors share."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator
+from sklearn.feature_selection import SelectorMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from skad.core._errors import InputError, warn
+from skad.core._table import check_classes, check_table
+
+N_FALLBACK = 3
+
+
+class Selector(SelectorMixin, BaseEstimator):
+    """A supervised selector that takes NaN, and never passes on an empty table."""
+
+    support_: NDArray[np.bool_]
+    confirmed_: NDArray[np.bool_]
+
+    def transform(self, X: Any) -> Any:
+        """Return the selected columns of X, with missing values still missing."""
+        return check_table(self, X, reset=False)[:, self.support_]
+
+    def _check_training(self, X: Any, y: Any) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
+        values = check_table(self, X, reset=True)
+        _, codes = check_classes(y, len(values), type(self).__name__)
+        if np.isnan(values).all():
+            raise InputError(
+                f"{type(self).__name__} has nothing to select from: every value in X is missing. "
+                "Check the signals' quality, and that the windows are long enough."
+            )
+        return values, codes
+
+    def _keep(
+        self,
+        confirmed: NDArray[np.bool_],
+        merit: NDArray[np.float64],
+        values: NDArray[np.float64],
+        most: int = N_FALLBACK,
+    ) -> None:
+        """Keep the confirmed features, or else the best few of those that have a merit."""
+        self.confirmed_ = confirmed
+        self.support_ = confirmed.copy()
+        if not confirmed.any():
+            if np.isnan(merit).all():  # nothing varies
+                merit = np.where(np.isnan(values).all(axis=0), np.nan, 0.0)
+            n_best = min(np.isfinite(merit).sum(), most, N_FALLBACK)
+            self.support_[np.argsort(-merit, kind="stable")[:n_best]] = True
+            warn(
+                f"{type(self).__name__} confirmed no feature, and passes on the best few, "
+                "unconfirmed (see its report_). They may be noise: more subjects would tell."
+            )
+
+    def _report(self, **columns: Any) -> pd.DataFrame:
+        decision = np.select(
+            [self.confirmed_, self.support_], ["confirmed", "unconfirmed"], "rejected"
+        )
+        names = getattr(self, "feature_names_in_", [f"x{i}" for i in range(len(decision))])
+        return pd.DataFrame({"decision": decision, **columns}, pd.Index(names, name="feature"))
+
+    def _get_support_mask(self) -> NDArray[np.bool_]:
+        check_is_fitted(self)
+        return self.support_
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.target_tags.required = True
+        return tags
+
+
+def fill_at_random(values: NDArray[np.float64], rng: np.random.Generator) -> NDArray[np.float64]:
+    """Fill each column's gaps with draws from its own values, for judging it only.
+
+    Any fixed filling would let a feature be chosen for when its sensor was off.
+    """
+    filled = values.copy()
+    for column in filled.T:
+        gaps = np.isnan(column)
+        column[gaps] = rng.choice(column[~gaps], gaps.sum())
+    return filled

@@ -1,0 +1,230 @@
+"""Boruta with TreeSHAP importances, and shadows that keep the dependence between rows."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from joblib import effective_n_jobs
+from numpy.typing import ArrayLike, NDArray
+from scipy.stats import binom, rankdata
+from sklearn.utils.validation import check_is_fitted
+
+from skad.core._table import (
+    balanced_rows,
+    balanced_weights,
+    check_count,
+    check_share,
+    draw_seed,
+    find_subjects,
+    time_order,
+    varies,
+)
+from skad.selection._base import Selector, fill_at_random
+
+N_BINS = 32
+N_TREES = 30
+BOOSTING = {"max_depth": 3, "learning_rate": 0.2, "colsample_bytree": 0.3, "max_bin": N_BINS}
+MAJORITY_RATIO = 4  # rows of a common class in one trial, for each row of the rarest
+CLASS_ROWS = (200, 1000)  # and their bounds
+LEAST_TRIALS = 20  # before giving up on a feature that is neither confirmed nor rejected
+
+
+class BorutaShapSelector(Selector):
+    """Keep the features that matter more than the best of many shadow features.
+
+    Each trial fits XGBoost on the features and on shadows, copies cut loose from the labels. A
+    feature scores a hit if its mean absolute SHAP value exceeds every shadow's. A binomial test
+    on the hits confirms or rejects it; one that stays tentative is rejected.
+
+    Where subjects are known, a shadow swaps whole subjects and shifts them in time. It then has
+    the slow drifts and the offsets between subjects that let noise beat shuffled rows.
+
+    Parameters
+    ----------
+    max_iter : int, default=500
+        The most trials. They end sooner once each feature is decided, or scores too few hits to
+        be confirmed by then.
+    random_state : int, RandomState or None, default=None
+        Seeds the shadows, the rows of each trial and the trees.
+    alpha : float, default=0.05
+        Level of the binomial test, which is divided by the number of features (Bonferroni).
+    n_jobs : int, default=None
+        Threads for XGBoost; by default one.
+
+    Attributes
+    ----------
+    confirmed_ : ndarray of shape (n_features,)
+        Which features passed the test.
+    support_ : ndarray of shape (n_features,)
+        Which are passed on: those confirmed or, with a warning, the best three if none is.
+    hits_, n_trials_ : ndarray of shape (n_features,)
+        Each feature's hits, and the trials it took part in.
+    importances_ : ndarray of shape (n_features,)
+        Mean absolute SHAP value over those trials.
+    z_scores_ : ndarray of shape (n_features,)
+        The importances, standardised across features.
+    n_iter_ : int
+        Trials run.
+    n_features_in_ : int
+        Number of features seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features,)
+        Their names, if X had any.
+
+    Notes
+    -----
+    A feature is judged by its values, never by when it is missing. Constant and empty columns
+    are rejected without a trial.
+    """
+
+    def __init__(
+        self,
+        max_iter: int = 500,
+        random_state: Any = None,
+        *,
+        alpha: float = 0.05,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.max_iter = max_iter
+        self.random_state = random_state
+        self.alpha = alpha
+        self.n_jobs = n_jobs
+
+    def fit(self, X: Any, y: Any, groups: ArrayLike | None = None) -> Self:
+        """Run the trials.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_features)
+            Features; NaN where missing. Without a level ``time`` in the index, each subject's
+            rows must be in order of time.
+        y : array-like of shape (n_rows,)
+            Classes.
+        groups : array-like of shape (n_rows,), default=None
+            Each row's subject; by default the level ``subject`` of X's index. With neither,
+            rows count as independent.
+
+        Returns
+        -------
+        self
+        """
+        check_count("max_iter", self.max_iter)
+        check_share("alpha", self.alpha)
+        values, codes = self._check_training(X, y)
+        subjects = find_subjects(X, groups, len(values))
+        if subjects is None:
+            subjects = np.arange(len(values))
+        order = time_order(X, subjects)
+        rng = np.random.default_rng(draw_seed(self.random_state))
+
+        usable = varies(values)
+        self.hits_, self.n_trials_ = np.zeros((2, len(usable)), dtype=int)
+        self.importances_ = np.zeros(len(usable))
+        confirmed = np.zeros(len(usable), dtype=bool)
+        if usable.any():
+            bins = _to_bins(fill_at_random(values[np.ix_(order, usable)], rng))
+            found = self._run_trials(bins, codes[order], np.bincount(subjects), rng)
+            confirmed[usable], self.hits_[usable], self.n_trials_[usable] = found[:3]
+            self.importances_[usable] = found[3]
+        self.n_iter_ = int(self.n_trials_.max())
+        self.z_scores_ = (self.importances_ - self.importances_.mean()) / (
+            self.importances_.std() or 1.0
+        )
+        self._keep(confirmed, np.where(usable, self.importances_, np.nan), values)
+        return self
+
+    @property
+    def report_(self) -> pd.DataFrame:
+        """A row per feature: ``decision``, ``hits``, ``n_trials``, ``importance``, ``z_score``."""
+        check_is_fitted(self)
+        return self._report(
+            hits=self.hits_,
+            n_trials=self.n_trials_,
+            importance=self.importances_,
+            z_score=self.z_scores_,
+        )
+
+    def _run_trials(
+        self,
+        bins: NDArray[np.uint8],
+        codes: NDArray[np.intp],
+        lengths: NDArray[np.intp],
+        rng: np.random.Generator,
+    ) -> tuple[NDArray[Any], ...]:
+        """Return for each feature whether it is confirmed, its hits, trials and importance."""
+        n_features = bins.shape[1]
+        # The best noise feature beats as many shadows half of the time, so narrow tables get
+        # several shadows per feature. Rejected features keep theirs.
+        n_shadows = max(n_features, int(np.clip(5 * n_features, 30, 250)))
+        most = int(np.clip(MAJORITY_RATIO * np.bincount(codes).min(), *CLASS_ROWS))
+        level = self.alpha / n_features
+        needed_rate = (binom.isf(level, self.max_iter, 0.5) + 1) / self.max_iter
+
+        hits, n_trials = np.zeros((2, n_features), dtype=int)
+        total = np.zeros(n_features)
+        confirmed, tentative = np.zeros(n_features, dtype=bool), np.ones(n_features, dtype=bool)
+        for trial in range(1, self.max_iter + 1):
+            active = np.flatnonzero(confirmed | tentative)
+            rows = balanced_rows(codes, most, rng)
+            sources = np.resize(rng.permutation(n_features), n_shadows)
+            shadows = bins[shadow_rows(lengths, rows, n_shadows, rng), sources]
+            table = np.hstack([bins[np.ix_(rows, active)], shadows])
+            importance = _shap_importance(
+                table, codes[rows], effective_n_jobs(self.n_jobs or 1), rng
+            )
+            real, best_shadow = importance[: len(active)], importance[len(active) :].max()
+            hits[active] += real > best_shadow
+            total[active] += real
+            n_trials[active] += 1
+
+            confirmed |= tentative & (binom.sf(hits - 1, trial, 0.5) <= level)
+            tentative &= ~confirmed & (binom.cdf(hits, trial, 0.5) > level)
+            if trial >= LEAST_TRIALS:
+                # Give up where even a rate one standard error higher would stay tentative.
+                tentative &= hits / trial + 0.5 / np.sqrt(trial) >= needed_rate
+            if not tentative.any():
+                break
+        return confirmed, hits, n_trials, total / n_trials
+
+
+def shadow_rows(
+    lengths: NDArray[np.intp], rows: NDArray[np.intp], n_shadows: int, rng: np.random.Generator
+) -> NDArray[np.intp]:
+    """For each of ``rows`` and each shadow, return the row whose value it takes.
+
+    Rows are sorted by subject and time, and ``lengths`` counts each subject's. A subject takes
+    another's series from a random point on, and goes round at its end.
+    """
+    starts = np.cumsum(lengths) - lengths
+    subject = np.searchsorted(starts, rows, side="right") - 1
+    present, place = np.unique(subject, return_inverse=True)
+    donors = np.column_stack(
+        [rng.choice(len(lengths), len(present), replace=False) for _ in range(n_shadows)]
+    )
+    shifts = (rng.random(donors.shape) * lengths[donors]).astype(np.intp)
+    position = (rows - starts[subject])[:, None] + shifts[place]
+    return starts[donors][place] + position % lengths[donors][place]
+
+
+def _to_bins(values: NDArray[np.float64]) -> NDArray[np.uint8]:
+    """Replace values by their quantile's number, once, as the trees would in every trial."""
+    return ((rankdata(values, axis=0) - 0.5) * N_BINS / len(values)).astype(np.uint8)
+
+
+def _shap_importance(
+    table: NDArray[np.uint8], codes: NDArray[np.intp], n_threads: int, rng: np.random.Generator
+) -> NDArray[np.float64]:
+    """Fit boosted trees on balanced classes, and return each column's mean absolute SHAP value."""
+    import xgboost  # slow to import, and not needed to apply a fitted selector
+
+    n_classes = codes.max() + 1
+    task: dict[str, Any] = {"objective": "binary:logistic"}
+    if n_classes > 2:
+        task = {"objective": "multi:softprob", "num_class": n_classes}
+    # Ties between columns go to the first, which must not favour features over shadows.
+    order = rng.permutation(table.shape[1])
+    weights = balanced_weights(codes)
+    data = xgboost.DMatrix(table[:, order], codes, weight=weights, nthread=n_threads)
+    settings = {**BOOSTING, **task, "nthread": n_threads, "seed": int(rng.integers(2**31))}
+    shap = xgboost.train(settings, data, N_TREES).predict(data, pred_contribs=True)
+    magnitude = np.abs(shap[..., :-1]).reshape(len(codes), -1, len(order)).mean(axis=1)
+    return (weights @ magnitude / len(codes))[np.argsort(order)]
