@@ -11,7 +11,7 @@ from skad.dsp._filters import Floats, fir_filter, moving_average
 
 # Times and frequencies are a person's; `pace` scales them to the species.
 _LEAST_FS = 100.0
-_BAND_HZ = (0.25, 10.0)
+BAND_HZ = (0.25, 10.0)
 _SMOOTHING_REACH_S = 0.2
 _BASELINE_REACH_S = 1.2
 
@@ -38,7 +38,7 @@ def clean_ppg(x: Floats, fs: float, *, species: Species) -> Floats:
     """
     scale = pace(species)
     n_taps = 2 * round(_SMOOTHING_REACH_S * scale * fs) + 1
-    taps = signal.firwin(n_taps, min(_BAND_HZ[1] / scale, 0.45 * fs), fs=fs)
+    taps = signal.firwin(n_taps, min(BAND_HZ[1] / scale, 0.45 * fs), fs=fs)
     half_width = round(_BASELINE_REACH_S * scale * fs / 2)
     return fir_filter(x, taps) - moving_average(moving_average(x, half_width), half_width)
 
@@ -48,7 +48,7 @@ def clean_ppg_offline(x: Floats, fs: float, *, species: Species) -> Floats:
     from pybaselines import Baseline
     from pybaselines.utils import ParameterWarning
 
-    low_hz, high_hz = np.divide(_BAND_HZ, pace(species))
+    low_hz, high_hz = np.divide(BAND_HZ, pace(species))
     sos = signal.butter(4, (low_hz, min(high_hz, 0.45 * fs)), "bandpass", fs=fs, output="sos")
     stiffness = (fs / (2 * np.pi * low_hz)) ** 4  # the baseline bends no faster than low_hz
     cycle = round(fs / low_hz)

@@ -15,6 +15,7 @@ from skad.core._species import Species
 from skad.dsp._filters import Floats, as_floats
 from skad.dsp._ppg import pace
 from skad.dsp._quality import CLIPPED, FLAT, IMPLAUSIBLE_RATE, MISSING, NO_BEATS, NOISY, USABLE
+from skad.dsp._templates import sample_at
 from skad.dsp._windows import coverage, sample_bounds, window_quantiles
 
 QUALITY_FS = 4.0
@@ -126,6 +127,14 @@ def pulse_quality(
     return reason.astype(np.uint8)
 
 
+def inside_intervals(starts: Floats, ends: Floats, n_samples: int) -> NDArray[np.bool_]:
+    """Mark the samples from each position in `starts` up to the one in `ends`."""
+    change = np.zeros(n_samples + 1, np.int8)
+    for edges, step in ((starts, 1), (ends, -1)):
+        np.add.at(change, np.ceil(edges - 1e-4).astype(np.intp), step)
+    return np.cumsum(change[:-1], dtype=np.int8) > 0
+
+
 def _earlier(values: NDArray[np.generic], by: int = 1) -> Floats:
     return np.r_[np.full(by, np.nan), values][: len(values)]
 
@@ -220,13 +229,3 @@ def _likeness(x: Floats, first: float, second: float, span: float) -> float:
     tt, ta, tb = tt - t * t / n, ta - t * a / n, tb - t * b / n
     energy = (aa - a * a / n - ta * ta / tt) * (bb - b * b / n - tb * tb / tt)
     return (ab - a * b / n - ta * tb / tt) / math.sqrt(energy) if energy > 0 else 0.0
-
-
-@njit(cache=True, nogil=True)
-def sample_at(x: Floats, position: float) -> float:
-    """Interpolate a cubic through the four nearest samples; NaN if one is missing."""
-    i = math.floor(position)
-    if i < 1 or i + 2 >= len(x):
-        return np.nan
-    a, b, c, d, t = x[i - 1], x[i], x[i + 1], x[i + 2], position - i
-    return b + 0.5 * t * (c - a + t * (2 * a - 5 * b + 4 * c - d + t * (3 * (b - c) + d - a)))

@@ -16,7 +16,7 @@ from skad.core._species import Species
 from skad.core._stage import SignalStage
 from skad.dsp._filters import decimate
 from skad.dsp._ppg import clean_ppg, clean_ppg_offline, ppg_step, repetition_bpm, uprightness
-from skad.dsp._pulses import QUALITY_FS, Pulses, find_pulses, pulse_quality
+from skad.dsp._pulses import QUALITY_FS, find_pulses, inside_intervals, pulse_quality
 
 _LEAST_PULSES = 3  # usable ones, for a choice made from the baseline
 _MOST_BASELINE_S = 600.0  # enough for such a choice, and little enough to load
@@ -175,10 +175,10 @@ def _polarity(recording: Recording, channel: str) -> int:
     clean, raw = _cleaned(rest, species, 1), unfiltered(rest, species)
     x, fs = clean.read(), rate_of(clean)
     either = [find_pulses(sign * x, raw, fs, species=species) for sign in (1, -1)]
-    if max(np.isfinite(pulses.interval_s).sum() for pulses in either) >= (
-        1 if recording._is_window else _LEAST_PULSES
-    ):
-        usable = np.any([_in_usable_pulse(pulses, len(x), fs) for pulses in either], axis=0)
+    ends, lengths = np.hstack([(p.time_s, p.interval_s) for p in either]) * fs
+    whole = np.isfinite(lengths)
+    if whole.sum() >= (1 if recording._is_window else _LEAST_PULSES):
+        usable = inside_intervals((ends - lengths)[whole], ends[whole], len(x))
         return 1 if uprightness(np.where(usable, x, np.nan)) >= 0 else -1
     if not recording._is_window:  # which has no other pulses to get wrong
         warn(
@@ -186,11 +186,6 @@ def _polarity(recording: Recording, channel: str) -> int:
             "taken to be upright. If it is raw reflected light, use PPGCleaner(polarity=-1)."
         )
     return 1
-
-
-def _in_usable_pulse(pulses: Pulses, n_samples: int, fs: float) -> np.ndarray:
-    following = np.searchsorted(pulses.time_s, np.arange(n_samples) / fs)
-    return np.isfinite(np.r_[pulses.interval_s, np.nan])[following]
 
 
 def _warn_of_wrong_species(recording: Recording, channel: str) -> None:

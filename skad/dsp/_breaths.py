@@ -1,0 +1,75 @@
+"""Breaths in a breathing wave. Times are a person's, scaled by `pace`."""
+
+import numpy as np
+import pandas as pd
+from numba import njit
+from scipy import signal
+
+from skad.core._species import Species
+from skad.dsp._filters import Floats, as_floats, fir_filter
+from skad.dsp._ppg import pace
+
+_LEAST_FS = 10.0
+_TOP_HZ = 1.1
+_LONGEST_S = 16.0
+_TURN = 0.25  # of the usual depth: a smaller turn is a heartbeat or a hitch
+
+
+def breath_step(fs: float, species: Species) -> int:
+    """Return the factor by which a breathing wave can be decimated."""
+    return max(1, int(fs * pace(species) / _LEAST_FS))
+
+
+def breath_rates(x: Floats, fs: float, *, species: Species) -> tuple[Floats, Floats]:
+    """Return the sample at which each breath is complete, and its rate per minute.
+
+    A breath runs from the middle of one rise to the middle of the next, and is complete once the
+    wave has turned down again. The rate is NaN across a gap or a pause, and in noise. The result
+    at a sample depends on 2 s after it.
+    """
+    second = pace(species) * fs
+    taps = signal.firwin(2 * round(second) + 1, min(_TOP_HZ, 0.45 * second), fs=second)
+    smooth = fir_filter(x, taps)
+
+    def recent(values: Floats | pd.Series, span_s: float) -> "pd.api.typing.Rolling":
+        return pd.Series(values).rolling(max(1, round(span_s * second)), min_periods=1)
+
+    swing = recent(smooth, 6).max() - recent(smooth, 6).min()
+    depth = recent(swing, 18).median().shift(-round(second)).ffill().to_numpy()
+    noise = recent(np.abs(x - smooth), 6).median().to_numpy()
+    # Filtered noise swings too, by about twice as much as what the filter took away.
+    turn = np.fmax(_TURN * depth, np.fmax(1.5 * noise, 1e-9 * np.abs(smooth)))
+    complete, middle = _rises(as_floats(smooth), as_floats(turn))
+    length = np.diff(middle, prepend=np.nan)
+    at = complete.astype(np.intp)
+    gaps = np.cumsum(np.isnan(smooth))[at]
+    length[(np.diff(gaps, prepend=0) > 0) | (length > _LONGEST_S * second)] = np.nan
+    change = pd.Series(np.abs(np.diff(np.log(length), prepend=np.nan)), pd.to_timedelta(at, "s"))
+    erratic = change.rolling(pd.Timedelta(seconds=round(20 * second))).median().to_numpy() > 0.35
+    return complete, np.where(erratic | (depth[at] < 5 * noise[at]), np.nan, 60 * fs / length)
+
+
+@njit(cache=True, nogil=True)
+def _rises(x: Floats, turn: Floats) -> tuple[Floats, Floats]:
+    """Follow the wave from trough to peak; return where each peak is known, and its half-rise."""
+    known, middle = np.empty(len(x) // 2 + 1), np.empty(len(x) // 2 + 1)
+    n = trough = peak = begun = 0
+    rising = False
+    for i in range(len(x)):
+        if np.isnan(x[i]):
+            trough = begun = i + 1
+            rising = False
+        elif not rising:
+            trough = i if x[i] <= x[trough] else trough
+            rising, peak = x[i] - x[trough] > turn[i], i
+        elif x[i] > x[peak]:
+            peak = i
+        elif x[peak] - x[i] > turn[i]:
+            if trough > begun:  # or the rise began before the signal did
+                half, j = (x[trough] + x[peak]) / 2, trough
+                while x[j + 1] < half:
+                    j += 1
+                known[n], middle[n] = i, j + (half - x[j]) / (x[j + 1] - x[j])
+                n += 1
+            rising, trough = False, i
+    return known[:n], middle[:n]
