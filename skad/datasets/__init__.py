@@ -1,7 +1,17 @@
 """Simulated recordings with a known truth. Scores on them say nothing about real subjects."""
 
+from skad.datasets._cystometry import simulate_bladder_cells, simulate_cystometry, simulate_fibre
 from skad.datasets._heart import simulate_ecg
 from skad.datasets._people import simulate_people
 from skad.datasets._rats import simulate_rats
+from skad.datasets._telemetry import simulate_telemetry
 
-__all__ = ["simulate_ecg", "simulate_people", "simulate_rats"]
+__all__ = [
+    "simulate_bladder_cells",
+    "simulate_cystometry",
+    "simulate_ecg",
+    "simulate_fibre",
+    "simulate_people",
+    "simulate_rats",
+    "simulate_telemetry",
+]

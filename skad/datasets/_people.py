@@ -9,6 +9,7 @@ from sklearn.utils import Bunch
 from skad.core._recording import Recording
 from skad.core._signal import Floats, Signal
 from skad.core._species import as_species
+from skad.core._table import check_count
 from skad.datasets import _waves as waves
 from skad.datasets._heart import add_ecg_noise, beat_times, breathing, ecg_wave
 from skad.datasets._waves import Seed, at, drift, lag, response
@@ -82,7 +83,7 @@ def simulate_people(
     >>> [len(truth.episodes) for truth in truths]
     [1, 0, 0, 1]
     """
-    waves.check_count("n_subjects", n_subjects)
+    check_count("n_subjects", n_subjects)
     waves.check_least("duration", duration, 2 * BASELINE_S, "s, for the baseline and an episode")
     people = [
         _person(rng, number, duration, dropout)

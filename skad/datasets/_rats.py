@@ -13,6 +13,7 @@ from skad.core._errors import InputError
 from skad.core._recording import Recording
 from skad.core._signal import Floats, Signal, sealed
 from skad.core._species import as_species
+from skad.core._table import check_count
 from skad.datasets import _waves as waves
 from skad.datasets._heart import add_ecg_noise, beat_times, breathing, ecg_wave, pressure_wave
 from skad.datasets._waves import Seed, at, drift, response
@@ -118,8 +119,8 @@ def simulate_rats(
     names = [stimuli] if isinstance(stimuli, str) else list(stimuli)
     if not names or not set(names) <= set(EFFECTS):
         raise InputError(f"stimuli must be some of {list(EFFECTS)}; got {stimuli!r}.")
-    waves.check_count("n_subjects", n_subjects)
-    waves.check_count("n_trials", n_trials)
+    check_count("n_subjects", n_subjects)
+    check_count("n_trials", n_trials)
     trials = names * n_trials
     duration = BASELINE_S + 180 * len(trials) if duration is None else duration
     why = f"s for the baseline and {len(trials)} trials (or lower n_trials)"

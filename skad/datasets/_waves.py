@@ -1,7 +1,7 @@
 """The parts that every simulation is built from: shapes, slow noise and responses."""
 
 from collections.abc import Callable, Sequence
-from numbers import Integral, Real
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -84,11 +84,11 @@ def response(t: Floats, start: float, stop: float, rise_s: float, fall_s: float)
     return risen * np.exp(-(t - stop).clip(0) / fall_s)
 
 
-def poisson_times(rng: np.random.Generator, rate_hz: Floats) -> Floats:
+def poisson_times(rng: np.random.Generator, rate_hz: Floats, fs: float = COURSE_HZ) -> Floats:
     """The times of random events whose rate is a hidden course."""
-    expected = np.concatenate([[0], np.cumsum(rate_hz) / COURSE_HZ])
+    expected = np.concatenate([[0], np.cumsum(rate_hz) / fs])
     draws = np.sort(rng.uniform(0, expected[-1], rng.poisson(expected[-1])))
-    return np.interp(draws, expected, np.arange(expected.size) / COURSE_HZ)
+    return np.interp(draws, expected, np.arange(expected.size) / fs)
 
 
 def spans_table(spans: Sequence[tuple[float, float]] | Floats, duration: float) -> pd.DataFrame:
@@ -118,12 +118,6 @@ def generators(random_state: Seed, n: int) -> list[np.random.Generator]:
             f"random_state={random_state!r} cannot seed a simulation. "
             "Give a whole number from 0, a NumPy generator, or None."
         ) from error
-
-
-def check_count(name: str, value: object, least: int = 1) -> None:
-    """Refuse anything but a whole number of at least ``least``."""
-    if not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}.")
 
 
 def check_least(name: str, value: object, least: float, why: str) -> None:

@@ -1,0 +1,185 @@
+"""What bands and cells tell about a target."""
+
+from itertools import combinations
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+from sklearn.base import BaseEstimator
+from sklearn.feature_selection import SelectorMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from skad.core._checks import positive
+from skad.core._errors import InputError, warn
+from skad.core._signal import Floats
+from skad.core._table import check_count, check_table
+from skad.decoding._rows import Clock, check_target, clock_of, series_for
+from skad.dsp._information import kraskov
+
+_LEAST_BLOCKS = 100  # smoothing is shortened rather than leave fewer independent points
+_PHASES = 5
+
+
+def mutual_information(x: ArrayLike, y: ArrayLike, *, n_neighbors: int = 3) -> float:
+    """Estimate the mutual information of two continuous variables, by Kraskov's method.
+
+    Parameters
+    ----------
+    x, y : array-like of shape (n_rows,) or (n_rows, n_columns)
+        Several columns give their joint information. Rows with a missing value are left out.
+    n_neighbors : int, default=3
+        More gives less variance and more bias.
+
+    Returns
+    -------
+    float
+        In nats; divide by ``np.log(2)`` for bits. Near zero, it may be slightly negative.
+        NaN if no more than `n_neighbors` rows are complete.
+
+    Notes
+    -----
+    The estimate assumes independent rows. Between two slow signals sampled densely it is too
+    high, since neighbours in time pass for evidence: keep one row per correlation time.
+
+    Examples
+    --------
+    >>> x, noise = np.random.default_rng(0).standard_normal((2, 5000))
+    >>> round(mutual_information(x, 0.9 * x + 0.19**0.5 * noise), 1)  # exactly, 0.83
+    0.8
+    """
+    check_count("n_neighbors", n_neighbors)
+    first, second = (np.atleast_1d(np.asarray(part, dtype=np.float64)) for part in (x, y))
+    if len(first) != len(second) or max(first.ndim, second.ndim) > 2:
+        raise InputError(
+            "x and y must be series or tables with a row per observation; got the shapes "
+            f"{first.shape} and {second.shape}."
+        )
+    first, second = np.column_stack([first]), np.column_stack([second])
+    complete = np.isfinite(first).all(axis=1) & np.isfinite(second).all(axis=1)
+    if complete.sum() <= n_neighbors:
+        return np.nan
+    return kraskov(first[complete], second[complete], n_neighbors)
+
+
+def pairwise_information(X: Any, y: ArrayLike, *, n_neighbors: int = 3) -> pd.DataFrame:
+    """Compare what each pair of cells or pools tells about a target, apart and together.
+
+    Parameters
+    ----------
+    X : DataFrame or array of shape (n_rows, n_columns)
+        Firing rates, for example.
+    y : array-like of shape (n_rows,)
+        The target.
+    n_neighbors : int, default=3
+        As for :func:`mutual_information`.
+
+    Returns
+    -------
+    DataFrame
+        A row per pair, with ``first_nats``, ``second_nats``, ``joint_nats`` and ``redundancy``:
+        ``(first + second - joint) / joint``, which is 1 for copies, 0 for independent messages
+        and negative for synergy. It is NaN where the joint information is no more than chance.
+    """
+    table = pd.DataFrame(X)
+    target = series_for("y", y, table)
+    if table.shape[1] < 2:
+        raise InputError("X needs at least two columns. For one, use mutual_information.")
+    rows = {}
+    for first, second in combinations(table.columns, 2):
+        pair = table[[first, second]].to_numpy(dtype=np.float64)
+        complete = np.isfinite(pair).all(axis=1) & np.isfinite(target)
+        a, b, joint = (
+            mutual_information(part[complete], target[complete], n_neighbors=n_neighbors)
+            for part in (*pair.T, pair)
+        )
+        informative = joint > _chance(complete.sum(), n_neighbors)
+        rows[first, second] = a, b, joint, (a + b - joint) / joint if informative else np.nan
+    return pd.DataFrame(
+        rows.values(),
+        pd.MultiIndex.from_tuples(list(rows), names=["first", "second"]),
+        ["first_nats", "second_nats", "joint_nats", "redundancy"],
+    )
+
+
+class BandSelector(SelectorMixin, BaseEstimator):
+    """Keep the bands whose mutual information with the target is above the mean and above chance.
+
+    A DataFrame indexed by time stays one, since the decoders after it read that index.
+
+    Parameters
+    ----------
+    smoothing_s : float, default=10
+        For this choice only, the bands and the target are averaged over blocks of this length,
+        or shorter ones if fewer than 100 would remain. Rows without times are not averaged.
+    n_neighbors : int, default=3
+        As for :func:`mutual_information`.
+
+    Attributes
+    ----------
+    scores_ : ndarray of shape (n_features_in_,)
+        Each column's information in nats.
+    support_ : ndarray of shape (n_features_in_,)
+        Which are kept. If none is above chance, the best one, with a warning.
+    """
+
+    def __init__(self, *, smoothing_s: float = 10, n_neighbors: int = 3) -> None:
+        self.smoothing_s = smoothing_s
+        self.n_neighbors = n_neighbors
+
+    def fit(self, X: Any, y: ArrayLike) -> Self:
+        """Score each column against `y`."""
+        smoothing_s, k = positive("smoothing_s", self.smoothing_s), self.n_neighbors
+        values, target = check_table(self, X, reset=True), check_target(self, y, X)
+        clock = clock_of(X, len(values))
+        size = round(smoothing_s / clock.step) if clock.in_seconds and clock.step > 0 else 1
+        size = max(1, min(size, len(values) // _LEAST_BLOCKS))
+
+        scores, n_points = np.zeros((2, values.shape[1]))
+        for column, band in enumerate(values.T):
+            phases = _block_means(np.column_stack([band, target]), clock, size)
+            n_points[column] = min(map(len, phases))
+            scores[column] = np.mean([mutual_information(*p.T, n_neighbors=k) for p in phases])
+        self.scores_, scores = scores, np.nan_to_num(scores).clip(0)
+        self.support_ = (scores >= scores.mean() - 1e-12) & (scores > _chance(n_points, k))
+        if not self.support_.any():
+            self.support_[scores.argmax()] = True
+            warn(
+                "BandSelector found no band that tells more about the target than chance, and "
+                "passes on the best one, unconfirmed. Check that the nerve and the target are "
+                "aligned in time, or use a longer recording."
+            )
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """Return the kept columns."""
+        kept = check_table(self, X, reset=False)[:, self.support_]
+        if isinstance(X, pd.DataFrame) and clock_of(X, len(X)).in_seconds:
+            return pd.DataFrame(kept, X.index, self.get_feature_names_out())
+        return kept
+
+    def _get_support_mask(self) -> NDArray[np.bool_]:
+        check_is_fitted(self)
+        return self.support_
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.target_tags.required = True
+        return tags
+
+
+def _block_means(pair: Floats, clock: Clock, size: int) -> list[Floats]:
+    """Means over blocks that share no row, for a few placings of the blocks."""
+    depth = clock.depth(clock.step, np.isfinite(pair).all(axis=1))
+    if size == 1 or (depth % size == size - 1).sum() < _LEAST_BLOCKS / 4:
+        return [pair[np.isfinite(pair).all(axis=1)]]
+    means = pd.DataFrame(pair).rolling(size).mean().to_numpy()
+    phases = np.unique(np.linspace(0, size, _PHASES, endpoint=False, dtype=int))
+    return [means[(depth >= size - 1) & (depth % size == phase)] for phase in phases]
+
+
+def _chance(n_rows: Any, n_neighbors: int) -> Any:
+    """Nats that are nearly four standard deviations of the estimate for independent variables."""
+    return 4.5 / np.sqrt(np.maximum(n_rows, 1) * n_neighbors)

@@ -1,0 +1,163 @@
+"""The catch22 features of Lubba et al., for any channel."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from types import ModuleType
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from skad.core._errors import InputError, warn
+from skad.core._features import Feature, FeatureStage
+from skad.core._names import KINDS, PRESSURE_KINDS, kind_of, sibling
+from skad.core._recording import Recording
+from skad.core._signal import Floats, Signal
+from skad.core._species import Species
+from skad.core._units import find_unit
+from skad.dsp._windows import event_bounds, sample_bounds
+from skad.transformers._ecg import BeatDetector, ECGCleaner
+from skad.transformers._ppg import PPGCleaner, PulseDetector
+from skad.transformers._skna import SkNAExtractor
+
+LEAST_SAMPLES = 12
+_SLOW_SAMPLES = 50_000
+
+
+class Catch22Features(FeatureStage):
+    """The 22 canonical time-series characteristics of each window, computed by pycatch22.
+
+    Columns are ``[device.]<kind>_catch22.<name>`` in pycatch22's order, so each channel is a
+    modality of the ensemble. They describe a window's shape in samples, not its level, scale or
+    unit, and are comparable only between windows of one sampling rate.
+
+    A window gives NaN throughout if it has under 12 samples, is constant, or has any gap. A
+    feature that pycatch22 cannot estimate is NaN too, not its stand-in value.
+
+    Needs the extra: ``pip install "skad[catch22]"``. pycatch22 is licensed under the GPL.
+
+    Parameters
+    ----------
+    channels : str or list of str, optional
+        Channels or kinds. By default every raw one but blood and bladder pressure. Those that
+        other stages add, such as ``"ecg_beats"`` (the intervals), ``"ecg_clean"``,
+        ``"ppg_clean"`` or ``"iskna"``, are computed with the defaults if no stage came before.
+    relative, fs, species, unit
+        As for every :class:`~skad.core.FeatureStage`.
+
+    References
+    ----------
+    Lubba, Sethi, Knaute, Schultz, Fulcher and Jones (2019). catch22: CAnonical Time-series
+    CHaracteristics. Data Mining and Knowledge Discovery 33.
+    """
+
+    kinds = tuple(kind for kind in KINDS if kind not in (*PRESSURE_KINDS, "bladder"))
+    needs = (ECGCleaner, BeatDetector, PPGCleaner, PulseDetector, SkNAExtractor)
+
+    def catalog(self, kind: str, species: Species) -> Sequence[Feature]:
+        """List the 22 features, under pycatch22's names."""
+        return [
+            Feature(f"{kind}_catch22.{row['name']}", f"catch22's {row['short_name']}")
+            for row in _pycatch22().feature_table()
+        ]
+
+    def compute(
+        self, recording: Recording, channel: str, start: Floats, stop: Floats
+    ) -> Mapping[str, Floats]:
+        """Return each feature of each window."""
+        signal = recording[channel]
+        if signal.fs is None:
+            windows = _unbroken_values(signal, start, stop)
+        else:
+            lo, hi = sample_bounds(start, stop, fs=signal.fs, origin=signal.start)
+            windows = map(signal.read, lo.tolist(), hi.tolist())
+            if (hi - lo).max() > _SLOW_SAMPLES:
+                warn(
+                    f"catch22 is slow on the {(hi - lo).max()} samples in a window of {channel!r}. "
+                    "Consider a slower channel, as in Catch22Features(channels='ecg_beats')."
+                )
+        features = self.catalog(kind_of(channel), recording.species)  # type: ignore[arg-type]
+        return dict(zip((f.name for f in features), _catch22(windows).T, strict=True))
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fix the columns, from the channels in X."""
+        return super().fit(X[:1] if self._is_plain_array(X) else X)
+
+    def transform(self, X: Any) -> pd.DataFrame:
+        """Return a table of floats on the index of X."""
+        if not self._is_plain_array(X):
+            return super().transform(X)
+        # A recording for each row would cost more than the features of a short window do.
+        check_is_fitted(self)
+        first = self._timeline(X[:1])["recording"].iloc[0]
+        self._check_recordings([first], self.species_name_)
+        if self._columns(*first.signals, first.species) != self.feature_names_out_:  # type: ignore[call-arg]
+            return super().transform(X)
+        values = _catch22(np.ascontiguousarray(X, dtype=np.float64))
+        return pd.DataFrame(values, columns=self.feature_names_out_)
+
+    def _sources(self, recording: Recording) -> list[str]:
+        if recording._is_window or not self._named():
+            return super()._sources(recording)
+        derivable = [
+            sibling(source, kind)
+            for stage in self.needs
+            for source in recording._raw
+            for kind in stage.adds
+            if kind_of(source) in stage.kinds
+        ]
+        channels, named = dict.fromkeys([*recording.signals, *derivable]), self._named()
+        return [name for name in channels if name in named or kind_of(name) in named]
+
+    def _prepared(self, recording: Recording) -> Recording:
+        ready = all(name in recording for name in self._sources(recording))
+        return recording if ready else super()._prepared(recording)
+
+    @staticmethod
+    def _is_plain_array(X: Any) -> bool:
+        return type(X) is np.ndarray and X.ndim == 2 and X.dtype.kind in "iuf"
+
+
+def _pycatch22() -> ModuleType:
+    try:
+        import pycatch22
+    except ImportError:
+        pycatch22 = None
+    if not hasattr(pycatch22, "feature_table"):  # before 1.0 the features had other definitions
+        raise InputError(
+            "Catch22Features needs pycatch22 1.0 or later. Install it with: "
+            'pip install "skad[catch22]"'
+        )
+    return pycatch22
+
+
+def _catch22(windows: Iterable[Floats]) -> Floats:
+    """Shape (n_windows, 22). Only windows that the C code is safe with reach it."""
+    compute, missing = _pycatch22().catch22_all, [np.nan] * 22
+    # NaN fails the comparison, and what varies by rounding alone is constant.
+    rows = [
+        compute(x, mask_nans=False)["values"]
+        if len(x) >= LEAST_SAMPLES and 1e-13 * abs(top := x.max()) < top - x.min() < np.inf
+        else missing
+        for x in windows
+    ]
+    values = np.array(rows, dtype=np.float64)
+    return np.where(np.isinf(values), np.nan, values)
+
+
+def _unbroken_values(signal: Signal, start: Floats, stop: Floats) -> Iterable[Floats]:
+    """The values of an irregular signal in each window; none where its times show a hole."""
+    times, values = signal.times, signal.read()
+    unit = find_unit(signal.unit, "time")
+    lo, hi = event_bounds(times, start, stop)
+    steps = np.diff(times, prepend=np.nan)
+    if unit:  # intervals say themselves how far apart they should be
+        holes = np.cumsum(steps > 1.5 * unit.scale * values).tolist()
+    for first, last, begin, end in zip(lo.tolist(), hi.tolist(), start, stop, strict=True):
+        if last - first < LEAST_SAMPLES:
+            yield values[:0]
+            continue
+        longest = 3 * (times[last - 1] - times[first]) / (last - first - 1)
+        inside = holes[last - 1] > holes[first] if unit else steps[first + 1 : last].max() > longest
+        broken = inside or max(times[first] - begin, end - times[last - 1]) > longest
+        yield values[:0] if broken else values[first:last]
