@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike, NDArray
 
 from skad.core._checks import one_of
 from skad.core._chunks import chunks, map_samples, rate_of
-from skad.core._errors import InputError
 from skad.core._recording import BASELINE_S
 from skad.core._signal import LazySamples, Signal, _numbers, sealed
 from skad.core._species import Species, as_species
@@ -16,14 +15,14 @@ from skad.dsp._christov import christov_beats
 from skad.dsp._ecg_filters import decimation_factor, find_hum, remove_hum
 from skad.dsp._fiducials import dominant_waves, refine
 from skad.dsp._filters import Floats, decimate
-from skad.dsp._pattern import check_species, grid_of, learn_pattern
+from skad.dsp._pattern import grid_of, learn_pattern
 from skad.dsp._qrs import Bands, Grid, Indices, Pattern
 from skad.dsp._quality import MISSING, NO_BEATS, NOISY, USABLE, Codes, find_faults
 from skad.dsp._rhythm import Candidates, choose_beats, drowned, find_candidates
+from skad.dsp._species_check import check_rate, check_species
 
 METHODS = ("pan-tompkins", "christov")
 
-_LEAST_SAMPLES_PER_QRS = 2.5
 _VOTERS = 15  # beats that settle the polarity when the baseline could not
 
 
@@ -91,28 +90,18 @@ def detect_beats(
     grid = grid_of(rate_of(ecg), species)
 
     # The baseline is the first minute that shows a heart.
-    size = round(BASELINE_S * grid.fs)
+    size, checked = round(BASELINE_S * grid.fs), False
     for first in range(0, len(ecg), size):
         baseline = ecg.read(first, min(first + size, len(ecg)))
-        # Hum far above the bands does no harm, and is not worth the time.
-        hum = tuple(f for f in find_hum(baseline, grid.fs, "auto") if f * grid.qrs_s < 6.5)
+        hum = _harmful_hum(baseline, grid)
         baseline = remove_hum(baseline, grid.fs, hum)
-        check_species(baseline, grid.fs, species, "x")
+        if not checked:
+            source = raw.between(first / grid.fs, (first + size) / grid.fs)
+            checked = check_species(source.read(), fs, species, "x")
         if pattern := learn_pattern(baseline, grid):
             break
     beats = find_beats(ecg, raw, grid, pattern, method, hum_hz=hum)
     return np.minimum(np.rint(beats.times_s * fs).astype(np.intp), len(raw) - 1)
-
-
-def check_rate(fs: float, species: Species, what: str) -> None:
-    """Refuse a sampling rate that cannot show a QRS complex."""
-    needed_hz = max(50, _LEAST_SAMPLES_PER_QRS * 1000 / species.qrs_width_ms)
-    if fs < 0.999 * needed_hz:
-        raise InputError(
-            f"{what} is sampled at {fs:g} Hz, but the {species.qrs_width_ms:g} ms QRS complex of "
-            f"the species {species.name} needs at least {needed_hz:g} Hz. Check fs (in Hz) and "
-            "the species, or record at a higher rate."
-        )
 
 
 def find_beats(
@@ -128,7 +117,7 @@ def find_beats(
     factor = max(1, round(rate_of(raw) / grid.fs))
     (faults,) = map_samples(
         raw,
-        lambda x: find_faults(x[::factor], grid.cell, grid.block // grid.cell),
+        lambda x: find_faults(x, factor * grid.cell, grid.block // grid.cell),
         step=factor * grid.cell,
     )
     times, qualities, start = [np.empty(0)], [np.empty(0, np.uint8)], None
@@ -145,6 +134,17 @@ def find_beats(
         start = first_s + own * grid.cell / grid.fs if start is None else start
     quality = Signal(sealed(np.concatenate(qualities)), grid.fs / grid.cell, start=start or 0.0)
     return Beats(ecg.start + np.concatenate(times) / grid.fs, quality)
+
+
+def _harmful_hum(x: Floats, grid: Grid) -> tuple[float, ...]:
+    """The mains lines within the bands, and those above them if they rival the ECG."""
+    lines = find_hum(x, grid.fs, "auto")
+    within = tuple(line for line in lines if line * grid.qrs_s < 4.8)
+    if within == lines:
+        return lines
+    x = x[np.isfinite(x)]
+    hum = x - remove_hum(x, grid.fs, lines)
+    return lines if np.median(np.abs(hum)) > 0.25 * x.std() else within
 
 
 def _scan(x: Floats, codes: Codes, grid: Grid, pattern: Pattern | None, method: str) -> Floats:

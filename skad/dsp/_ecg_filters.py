@@ -5,12 +5,14 @@ from functools import lru_cache
 
 import numpy as np
 import pywt
+from numba import njit
 from scipy import ndimage, signal
 
 from skad.core._species import Species
 from skad.dsp._filters import Floats, as_floats, butterworth, fir_filter, moving_average
 
 LOWEST_CENTRED_HZ = 0.5  # a lower corner would look too far ahead, so it is causal
+_MAINS_LINES = np.array([50.0, 60, 100, 120, 150, 180, 200, 240, 250])
 _HUM_REACH_S = 0.3
 _WAVELET = "bior4.4"
 
@@ -29,60 +31,38 @@ def find_hum(x: Floats, fs: float, mains: float | str | None) -> tuple[float, ..
     """
     if mains is None:
         return ()
-    size = min(len(x), round(2 * fs))
-    prominence: dict[float, float] = {}
-    if size >= fs / 4:
-        pieces = np.diff(x[: len(x) // size * size].reshape(-1, size)[::3], prepend=np.nan)
-        pieces = np.nan_to_num(pieces, nan=0.0, posinf=0.0, neginf=0.0)
-        # Each piece has one vote, so an artefact cannot outweigh the rest.
-        power = np.abs(np.fft.rfft(pieces * np.hanning(size))) ** 2
-        power = (power / (power.sum(axis=1, keepdims=True) + 1e-300)).sum(axis=0)
-        frequencies = np.fft.rfftfreq(size, 1 / fs)
-        near = max(0.6, fs / size)
-        for line in (50.0, 100.0, 150.0, 200.0, 250.0, 60.0, 120.0, 180.0, 240.0, 300.0):
-            if line < fs / 2 - 1:
-                away = np.abs(frequencies - line)
-                around = power[(away > 2 * near) & (away < 18)].max()
-                prominence[line] = power[away <= near].max() / (
-                    around + 1e-12 * power.max() + 1e-300
-                )
-    shown = {line: ratio for line, ratio in prominence.items() if ratio > 3}
+    shown = _prominent_lines(x, fs)
     if mains == "auto":
-        if not shown:
-            return ()
-        return tuple(
-            sorted(
-                f
-                for f in shown
-                if f % (60 if max(shown, key=shown.__getitem__) % 60 == 0 else 50) == 0
-            )
-        )
+        base = 60.0 if max(shown, key=shown.__getitem__, default=60) % 60 == 0 else 50.0
+        return tuple(line for line in shown if line % base == 0)
     base = float(mains)
     return tuple(sorted({f for f in (base, *shown) if f % base == 0 and f < fs / 2 - 1}))
 
 
+def _prominent_lines(x: Floats, fs: float) -> dict[float, float]:
+    """The mains lines that stand out, with their power over the highest peak nearby."""
+    size, lines = min(len(x), round(2 * fs)), _MAINS_LINES[fs / 2 - 1 > _MAINS_LINES]
+    if size < fs / 4 or not len(lines):
+        return {}
+    pieces = x[: len(x) // size * size].reshape(-1, size)
+    with np.errstate(invalid="ignore"):
+        slopes = np.diff(pieces[:: 1 + len(pieces) // 12])
+    slopes[~np.isfinite(slopes)] = 0.0
+    power = np.abs(np.fft.rfft(slopes * np.hanning(size - 1), size)) ** 2
+    # Each piece has one vote, so an artefact cannot outweigh the rest.
+    power = (power / (power.sum(axis=1, keepdims=True) + 1e-300)).sum(axis=0)
+    away, near = np.abs(np.fft.rfftfreq(size, 1 / fs) - lines[:, None]), max(0.6, fs / size)
+    around = (power * ((away > 2 * near) & (away < 18))).max(axis=1)
+    ratios = (power * (away <= near)).max(axis=1) / (around + 1e-9)
+    return {line: ratio for line, ratio in zip(lines.tolist(), ratios, strict=True) if ratio > 3}
+
+
 def remove_hum(x: Floats, fs: float, lines_hz: tuple[float, ...]) -> Floats:
     """Subtract a locally fitted sine at each frequency: a notch 4 Hz wide, with no start-up."""
-    if not lines_hz or len(x) < 3:
-        return x
-    # The second difference is free of the offset and wander that would leak into the fit.
-    with np.errstate(invalid="ignore"):
-        bend = np.diff(x, 2, prepend=np.nan, append=np.nan)
-    absent = ~np.isfinite(bend)
-    bend[absent] = 0.0
-    half = round(_HUM_REACH_S * fs / 2)
-
-    def smooth(values: Floats) -> Floats:
-        return moving_average(moving_average(values, half), half)
-
-    present = np.maximum(smooth(1.0 - absent), 0.2)
-    cleaned = x.copy()
+    x = cleaned = as_floats(x)
     for line in lines_hz:
-        turn = 2 * np.pi * line / fs
-        coarse = np.exp(1j * turn * 1024 * np.arange(math.ceil(len(x) / 1024)))
-        phasor = np.outer(coarse, np.exp(1j * turn * np.arange(1024))).ravel()[: len(x)]
-        hum = sum(wave * smooth(bend * wave) for wave in (phasor.real, phasor.imag))
-        cleaned += hum / (2 * math.sin(turn / 2) ** 2 * present)
+        # Every line is fitted to the input, so their look-aheads do not add up.
+        cleaned = cleaned - _fitted_sine(x, 2 * np.pi * line / fs, round(_HUM_REACH_S * fs))
     return cleaned
 
 
@@ -133,6 +113,41 @@ def wavelet_denoise(
         size = 2 * round(widths * qrs_s * fs / 2) + 1
         wander = ndimage.median_filter(np.pad(wander, size, "reflect"), size)[size:-size]
     return np.where(missing, np.nan, denoised - wander)
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _fitted_sine(x: Floats, turn: float, reach: int) -> Floats:
+    """Demodulate, average over a triangle of two running sums, and modulate again."""
+    out = np.empty(len(x))
+    rings = np.zeros((reach, 6))
+    wave, rotation, delay = 1 + 0j, np.exp(1j * turn), np.exp(-1j * turn * (reach - 1))
+    gain = 1 / (2 * math.sin(turn / 2) ** 2)
+    re1 = im1 = n1 = re2 = im2 = n2 = 0.0
+    slot = 0
+    for i in range(len(x) + reach - 1):
+        # The second difference is free of the offset and wander that would leak into the fit.
+        bend = x[i - 1] - 2 * x[i] + x[i + 1] if 0 < i < len(x) - 1 else np.nan
+        re, im, n = (
+            (bend * wave.real, bend * wave.imag, 1.0) if np.isfinite(bend) else (0.0, 0.0, 0.0)
+        )
+        re1, im1, n1 = (
+            re1 + (re - rings[slot, 0]),
+            im1 + (im - rings[slot, 1]),
+            n1 + (n - rings[slot, 2]),
+        )
+        re2, im2, n2 = (
+            re2 + (re1 - rings[slot, 3]),
+            im2 + (im1 - rings[slot, 4]),
+            n2 + (n1 - rings[slot, 5]),
+        )
+        rings[slot, 0], rings[slot, 1], rings[slot, 2] = re, im, n
+        rings[slot, 3], rings[slot, 4], rings[slot, 5] = re1, im1, n1
+        if i >= reach - 1:
+            then = wave * delay
+            fitted = (re2 * then.real + im2 * then.imag) / max(n2, 0.1 * reach**2)
+            out[i - reach + 1] = -gain * fitted
+        wave, slot = wave * rotation, slot + 1 if slot + 1 < reach else 0
+    return out
 
 
 @lru_cache(maxsize=32)

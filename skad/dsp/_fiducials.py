@@ -22,20 +22,18 @@ def dominant_waves(
     the other is clearly larger. So R and S of one size do not take turns.
     """
     reach = max(2, round(0.7 * width))
-    around = np.rint(centres).astype(np.intp)[:, None] + np.arange(-2 * reach, 2 * reach + 1)
-    pieces = x.take(around, mode="clip")
-    pieces = fir_filter(pieces.ravel(), _bell(_BLUR * width)).reshape(pieces.shape)
-    edge = reach // 2
-    before, after = pieces[:, edge : edge + 1], pieces[:, -edge - 1 : -edge]
-    trend = before + (after - before) * np.linspace(1 / 6, 5 / 6, 2 * reach + 1)
-    waves = pieces[:, reach:-reach] - np.nan_to_num(trend, nan=0.0)
-    waves = np.nan_to_num(np.where(np.isnan(trend), waves - waves[:, :1], waves), nan=0.0)
+    taps = _wave_taps(width)
+    margin = len(taps) // 2
+    nearest = np.rint(centres).astype(np.intp)
+    pieces = x.take(nearest[:, None] + np.arange(-reach - margin, reach + margin + 1), mode="clip")
+    waves = fir_filter(pieces.ravel(), taps).reshape(pieces.shape)[:, margin:-margin]
+    waves[np.isnan(waves)] = 0.0
     up, down = waves.argmax(axis=1), waves.argmin(axis=1)
     sign = np.where(preferred == 0, np.where(up < down, 1, -1), preferred)
     lead = np.where(sign > 0, waves.max(axis=1), -waves.min(axis=1))
     other = np.where(sign > 0, -waves.min(axis=1), waves.max(axis=1))
     sign = np.where(other > np.where(preferred == 0, 1.4, 2.0) * lead, -sign, sign)
-    return (around[:, reach] + np.where(sign > 0, up, down)).astype(np.float64), sign
+    return (nearest - reach + np.where(sign > 0, up, down)).astype(np.float64), sign
 
 
 def refine(x: Floats, positions: Floats, signs: NDArray[np.intp], width: float) -> Floats:
@@ -47,6 +45,13 @@ def qrs_widths(x: Floats, positions: Floats, width: float) -> Floats:
     """Return the span of steep slopes around each position, in samples; NaN if it has no end."""
     slope = np.abs(fir_filter(x, np.convolve(_bell(0.03 * width), [-1, 0, 1])))
     return _steep_spans(slope, positions, width)
+
+
+@lru_cache(maxsize=32)
+def _wave_taps(width: float) -> Floats:
+    """Smooth, and subtract the level around, which a T wave or wander may have moved."""
+    narrow, wide = _bell(_BLUR * width), _bell(0.45 * width)
+    return np.pad(narrow, (len(wide) - len(narrow)) // 2) - wide
 
 
 @lru_cache(maxsize=32)
@@ -93,7 +98,7 @@ def _climb(x: Floats, start: Floats, signs: NDArray[np.intp], bell: Floats, reac
 @njit(cache=True, nogil=True)
 def _steep_spans(slope: Floats, positions: Floats, width: float) -> Floats:
     spans = np.empty(len(positions))
-    near, far, calm = max(2, round(0.6 * width)), max(4, round(1.8 * width)), 0.16 * width
+    near, far, calm = max(2, round(0.6 * width)), max(4, round(1.8 * width)), 0.18 * width
     for i in range(len(positions)):
         at = round(positions[i])
         spans[i] = np.nan
@@ -104,7 +109,7 @@ def _steep_spans(slope: Floats, positions: Floats, width: float) -> Floats:
             steepest = max(steepest, slope[at + k])
         for k in range(2 * near, far + 1):
             outer += min(slope[at - k], slope[at + k])
-        limit = max(0.08 * steepest, 3 * outer / max(far + 1 - 2 * near, 1))
+        limit = max(0.05 * steepest, 3 * outer / max(far + 1 - 2 * near, 1))
         if not (np.isfinite(outer) and limit < 0.5 * steepest):
             continue
         spans[i] = 0.0

@@ -5,7 +5,7 @@ trusted as far as it is quiet. All lengths are multiples of the species' QRS wid
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,11 +19,14 @@ Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 Singles = NDArray[np.float32]
 
+#: Weights of the bands while a beat's own spectrum is unknown: the usual ones, and those for a
+#: heart so fast that its T waves fill the lower bands.
+BROAD, SHARP = (0.2, 0.4, 0.4), (0.002, 0.1, 0.9)
+
 _BANDS = ((0.5, 1.2), (1.2, 2.2), (2.2, 4.0))  # cycles per QRS width: 5-40 Hz in people
-_PLAIN_WEIGHTS = np.array([0.2, 0.4, 0.4])  # before a beat's own spectrum is known
 _HOPS_PER_CELL = 4
 _FLOOR_CELLS = (9, 3)  # the noise floor is taken over this many cells back and ahead
-_QUIET = 0.04  # of a beat's height: a band earns no more trust by being quieter than this
+_QUIET = 0.04  # of a beat's height
 _TINY = 1e-100
 
 
@@ -35,22 +38,22 @@ class Grid:
     qrs_s: float
     hr_bpm: tuple[float, float]
 
-    @property
+    @cached_property
     def step(self) -> int:
         """Samples of the ECG per sample of the bands."""
         return max(1, int(self.fs * self.qrs_s / 12 + 1e-6))
 
-    @property
+    @cached_property
     def width(self) -> float:
         """Band samples per QRS width."""
         return self.fs * self.qrs_s / self.step
 
-    @property
+    @cached_property
     def hop(self) -> int:
         """Band samples per value of the envelope."""
         return max(1, round(self.width / _HOPS_PER_CELL + 1e-6))
 
-    @property
+    @cached_property
     def cell(self) -> int:
         """Samples of the ECG per verdict on quality: about one QRS width."""
         return self.step * self.hop * _HOPS_PER_CELL
@@ -95,21 +98,20 @@ class Bands:
         self.waves = _split(self.ecg, _band_taps(grid.width))
         self.energy = _envelopes(self.waves, grid.hop, len(valid) * _HOPS_PER_CELL)
         # A floor a hundredth of the beat's height keeps a noise-free signal finite.
-        least = np.full(len(self.waves), _TINY) if pattern is None else 1e-4 * pattern.energy
+        least = np.full(len(self.waves), _TINY) if pattern is None else _quiet(pattern.energy) / 16
         self.floor = _floors(self.energy, valid, least)
 
-    def candidates(self) -> tuple[Indices, Floats, Floats]:
+    def candidates(self, plain: tuple[float, ...]) -> tuple[Indices, Floats, Floats]:
         """Return positions in band samples, heights, and the noise floor under each.
 
-        With a pattern, a usual beat has height 1.
+        With a pattern, a usual beat has height 1. Without one, the bands have `plain` weights.
         """
         if self.pattern is None:
-            weights = _PLAIN_WEIGHTS[: len(self.floor), None] * np.ones_like(self.floor)
+            weights = np.array(plain)[: len(self.floor), None] * np.ones_like(self.floor)
             crowded = np.inf
         else:
-            usual = self.pattern.energy[:, None]
-            trust = 1 / (self.floor / usual + _QUIET**2)
-            weights, crowded = trust / trust.sum(axis=0) / usual, 0.3
+            trust = 1 / (self.floor + _quiet(self.pattern.energy)[:, None])
+            weights, crowded = trust / np.einsum("b,bc->c", self.pattern.energy, trust), 0.3
         floor = np.sqrt(np.einsum("bc,bc->c", weights, self.floor))
         hops, heights = _peaks(self.energy, weights, floor, self.valid, crowded)
         return hops * self.grid.hop + self.grid.hop // 2, heights, floor[hops // _HOPS_PER_CELL]
@@ -127,10 +129,15 @@ class Bands:
     def match(self, at: Indices, shapes: Singles, energy: Floats) -> Match:
         """Fit one shape, or one for each position, weighting the bands by their quietness."""
         cells = np.minimum(at // (self.grid.hop * _HOPS_PER_CELL), len(self.valid) - 1)
-        weights = 1 / (self.floor.T[cells] + _QUIET**2 * energy + _TINY)
+        weights = 1 / (self.floor.T[cells] + _quiet(energy))
         weights = np.ascontiguousarray(weights / weights.max(axis=1, keepdims=True))
         reach = max(2, round(self.grid.width / 2))
         return Match(*_match(self.waves, at, weights, shapes, reach))
+
+
+def _quiet(energy: Floats) -> Floats:
+    """The floor below which a band earns no more trust, even one that the beat leaves empty."""
+    return _QUIET**2 * np.maximum(energy, 0.02 * energy.max(axis=-1, keepdims=True)) + _TINY
 
 
 @lru_cache(maxsize=32)
@@ -177,17 +184,15 @@ def _split(x: Floats, taps: Singles) -> Singles:
 def _envelopes(waves: Singles, hop: int, n_hops: int) -> Floats:
     """Mean square over one QRS width, at every hop."""
     energy = np.empty((len(waves), n_hops))
-    sums = np.empty(n_hops + 4)
     for band in range(len(waves)):
-        sums[:] = 0.0
-        inner, out = sums[2:], energy[band]
-        for phase in range(hop):
-            wave = waves[band, phase::hop]
-            for i in range(min(len(wave), n_hops)):
-                inner[i] += np.float64(wave[i]) ** 2
-        for i in range(n_hops):
-            middle = sums[i + 1] + sums[i + 2] + sums[i + 3]
-            out[i] = (sums[i] + 2 * middle + sums[i + 4]) * (0.125 / hop)
+        wave, out = waves[band], energy[band]
+        a = b = c = d = 0.0  # the sums over the last four hops
+        for i in range(n_hops + 2):
+            e = 0.0
+            for j in range(i * hop, min((i + 1) * hop, len(wave))):
+                e += np.float64(wave[np.uintp(j)]) ** 2
+            out[max(i - 2, 0)] = (a + 2 * (b + c + d) + e) * (0.125 / hop)
+            a, b, c, d = b, c, d, e
     return energy
 
 
@@ -242,37 +247,55 @@ def _match(
 ) -> tuple[Floats, Floats, Floats]:
     n_bands, length = shapes.shape[1:]
     n_lags = 2 * reach + 1
-    correlation, gain, centre = np.zeros(len(at)), np.zeros(len(at)), np.zeros(len(at))
-    # Rows of 32 lags let the inner loop fill whole vector registers.
-    piece = np.zeros((n_bands, length + 32), np.float32)
-    fit = np.zeros(32, np.float32)
+    correlation, gain, centre = np.empty(len(at)), np.empty(len(at)), np.empty(len(at))
+    # The bands lie end to end, padded to whole vector registers, so a lag is one dot product.
+    row = length + n_lags - 1
+    size = -(-n_bands * row // 32) * 32
+    piece, kernel = np.zeros(size + n_lags, np.float32), np.zeros(size, np.float32)
+    fit = np.empty(n_lags)
     for i in range(len(at)):
-        shape, first = shapes[i % len(shapes)], at[i] - reach - length // 2
-        fit[:] = 0.0
-        own = 0.0
+        first, own = at[i] - reach - length // 2, 0.0
+        inside = first >= 0 and first + row <= waves.shape[1]
         for band in range(n_bands):
-            row = piece[band]
-            for j in range(length + n_lags - 1):
-                row[j] = waves[band, first + j] if 0 <= first + j < waves.shape[1] else 0.0
+            shape, weight = shapes[i % len(shapes), band], np.float32(weights[i, band])
+            wave, target, taps = (
+                waves[band, max(first, 0) :],
+                piece[band * row :],
+                kernel[band * row :],
+            )
+            if inside:
+                for j in range(row):
+                    target[j] = wave[j]
+            else:
+                for j in range(row):
+                    target[j] = waves[band, first + j] if 0 <= first + j < waves.shape[1] else 0.0
             for j in range(length):
-                tap = np.float32(weights[i, band]) * shape[band, j]
-                own += tap * shape[band, j]
-                for lag in range(32):
-                    fit[lag] += tap * row[j + lag]
+                taps[j] = weight * shape[j]
+            own += _dot(taps, shape, 0, length)
+        for lag in range(n_lags):
+            fit[lag] = _dot(kernel, piece, lag, size)
         best = 0
         for lag in range(n_lags):
             if fit[lag] > fit[best]:
                 best = lag
-        top, shift = np.float64(fit[best]), 0.0
+        top, shift = fit[best], 0.0
         if 0 < best < n_lags - 1:
             shift, top = vertex(fit[best - 1], top, fit[best + 1])
         seen = 0.0
         for band in range(n_bands):
-            for j in range(length):
-                seen += weights[i, band] * piece[band, best + j] ** 2
+            wave = piece[band * row + best :]
+            seen += weights[i, band] * _dot(wave, wave, 0, length)
         correlation[i] = top / np.sqrt(seen * own + _TINY)
         gain[i], centre[i] = top / (own + _TINY), at[i] - reach + best + shift
     return correlation, gain, centre
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _dot(a: Singles, b: Singles, lag: int, n: int) -> np.float32:
+    total = np.float32(0)
+    for j in range(n):
+        total += a[j] * b[np.uintp(j + lag)]  # unsigned, to spare the test for a negative index
+    return total
 
 
 @njit(cache=True, nogil=True)

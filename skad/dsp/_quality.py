@@ -29,9 +29,10 @@ def find_faults(x: Floats, cell: int, longest_cells: int) -> Codes:
     `longest_cells` is the longest time between two beats. A signal that comes to rest between
     all its beats, as a noise-free or coarsely quantised one does, is not flat.
     """
-    codes, low, high, n_low, n_high = _extremes(as_floats(x), cell)
+    stride = max(1, cell // 8)  # a few samples show what a cell is like
+    codes, low, high, on_low, on_high = _extremes(as_floats(x), cell, stride)
     _mark_flat(codes, low, high, longest_cells)
-    _mark_clipped(codes, low, high, n_low, n_high, cell, max(2, longest_cells // 3))
+    _mark_clipped(codes, low, high, on_low, on_high, max(2, longest_cells // 3))
     return codes
 
 
@@ -42,27 +43,37 @@ def unusable_spans(codes: Codes) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     return edges[:-1][unusable], edges[1:][unusable]
 
 
-@njit(cache=True, nogil=True)
-def _extremes(x: Floats, cell: int) -> tuple[Codes, Floats, Floats, Floats, Floats]:
-    """Each cell's lowest and highest value, and how many samples have them."""
+@njit(cache=True, nogil=True, fastmath={"reassoc"}, error_model="numpy")
+def _extremes(x: Floats, cell: int, stride: int) -> tuple[Codes, Floats, Floats, Floats, Floats]:
+    """Each cell's lowest and highest value, and the shares of its samples that repeat them."""
     n = -(-len(x) // cell)
     codes, low, high = np.zeros(n, np.uint8), np.empty(n), np.empty(n)
-    n_low, n_high = np.zeros(n), np.zeros(n)
+    on_low, on_high = np.zeros(n), np.zeros(n)
     for c in range(n):
-        values = x[c * cell : (c + 1) * cell]
+        whole = x[c * cell : (c + 1) * cell]
+        values = whole[::stride]
         least = most = values[0]
         for i in range(len(values)):
             least = values[i] if values[i] < least else least
             most = values[i] if values[i] > most else most
-        at_least = at_most = finite = 0
+        if least == most:  # the stride may have stepped over a spike
+            for i in range(len(whole)):
+                least, most = min(least, whole[i]), max(most, whole[i])
+        at_least = at_most = 0
         for i in range(len(values)):
             at_least += values[i] == least
             at_most += values[i] == most
-            finite += abs(values[i]) < np.inf
-        low[c], high[c], n_low[c], n_high[c] = least, most, at_least, at_most
-        if finite < len(values):
+        total = 0.0
+        for i in range(len(whole)):
+            total += whole[i]
+        low[c], high[c] = least, most
+        on_low[c], on_high[c] = (
+            max(at_least - 1, 0) / len(values),
+            max(at_most - 1, 0) / len(values),
+        )
+        if not np.isfinite(total):
             codes[c], low[c], high[c] = MISSING, np.inf, -np.inf
-    return codes, low, high, n_low, n_high
+    return codes, low, high, on_low, on_high
 
 
 @njit(cache=True, nogil=True)
@@ -86,18 +97,17 @@ def _mark_flat(codes: Codes, low: Floats, high: Floats, longest: int) -> None:
             start = 0 if first == 0 else first + needed - _LEAST_FLAT - 1
             for k in range(max(start, 0), min(c + 1, len(codes))):
                 codes[k] = codes[k] or code
-        else:
-            last_rest = c
+        last_rest = c
 
 
 @njit(cache=True, nogil=True)
 def _mark_clipped(
-    codes: Codes, low: Floats, high: Floats, n_low: Floats, n_high: Floats, cell: int, reach: int
+    codes: Codes, low: Floats, high: Floats, on_low: Floats, on_high: Floats, reach: int
 ) -> None:
     """Mark cells around which the signal spends much of its time on two rails."""
     last_stuck = -2 * reach
     for c in range(len(codes)):
-        if max(n_low[c], n_high[c]) > max(2, 0.3 * cell):
+        if max(on_low[c], on_high[c]) > 0.3:
             last_stuck = c
         if c - last_stuck > reach or codes[c]:
             continue
@@ -107,8 +117,8 @@ def _mark_clipped(
             least, most = min(least, low[k]), max(most, high[k])
         at_least = at_most = 0.0
         for k in range(first, end):
-            at_least += n_low[k] * (low[k] == least)
-            at_most += n_high[k] * (high[k] == most)
-        n = cell * (end - first)
+            at_least += on_low[k] * (low[k] == least)
+            at_most += on_high[k] * (high[k] == most)
+        n = end - first
         if least < most and min(at_least, at_most) > 0.07 * n and at_least + at_most > 0.3 * n:
             codes[c] = CLIPPED

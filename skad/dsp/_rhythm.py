@@ -1,19 +1,21 @@
 """Which candidates are beats, and where noise forbids an answer."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 
 from skad.dsp._filters import Floats
-from skad.dsp._qrs import Bands, Grid, Indices, Mask, Match
+from skad.dsp._qrs import BROAD, Bands, Grid, Indices, Mask, Match
 
 REFRACTORY = 0.8  # of the shortest interval, so that a rate just over the limit is not halved
 ALIKE = 0.85  # correlation of two beats of one shape
+LEAST_CONTRAST = 1.35  # of a beat over the floor; a steady oscillation has less
 
 _DELAY_S = 0.55  # how long a decision waits for later evidence
 _LEVEL_BLOCKS = 5
-_ARTEFACT = 6.0  # times the usual height
+_ARTEFACT = 8.0  # times the usual height
 
 
 class Candidates(NamedTuple):
@@ -23,6 +25,7 @@ class Candidates(NamedTuple):
     time_s: Floats
     height: Floats
     noise: Floats
+    steepness: Floats  # height in the upper bands alone, in the ECG's unit
     match: Match  # to the pattern; zero without one
 
     @property
@@ -35,10 +38,10 @@ class Candidates(NamedTuple):
         return np.clip(np.log(0.4 / self.noise) / np.log(4), 0, 1)
 
 
-def find_candidates(bands: Bands) -> Candidates:
+def find_candidates(bands: Bands, weights: tuple[float, ...] = BROAD) -> Candidates:
     """Measure each peak of the envelope against the recent beats and the pattern."""
     grid, pattern = bands.grid, bands.pattern
-    at, height, floor = bands.candidates()
+    at, height, floor = bands.candidates(weights)
 
     def match(at: Indices) -> Match:
         if pattern is None:
@@ -53,20 +56,29 @@ def find_candidates(bands: Bands) -> Candidates:
     kept = kept[order]
     level = level[kept]
     fit = Match(correlation[order], gain[order] / level, centre[order])
-    return Candidates(at[kept], time_s[order], height[kept] / level, floor[kept] / level, fit)
+    at, height, noise = at[kept], height[kept] / level, floor[kept] / level
+    steepness = np.sqrt(bands.energy_at(at)[-2:].sum(axis=0))
+    return Candidates(at, time_s[order], height, noise, steepness, fit)
+
+
+def shadow(found: Candidates, grid: Grid) -> Floats:
+    """How many times taller and steeper a close neighbour is, as beside a P or T wave."""
+    span_s = 1.5 * grid.shortest_s, min(grid.shortest_s, 0.25)
+    taller = nearby_max(found.time_s, found.height, *span_s)
+    steeper = nearby_max(found.time_s, found.steepness, *span_s) / (found.steepness + 1e-100)
+    # In noise, a neighbour that is taller than any beat proves nothing.
+    taller = np.minimum(taller, 1 / np.maximum(1 - found.clarity, 1e-3)) / found.height
+    return taller * (np.maximum(steeper / taller, 1) ** 0.5) ** (found.clarity > 0.5)
 
 
 def choose_beats(found: Candidates, grid: Grid) -> Indices:
     """Return the candidates that together have the most evidence and the steadiest rhythm."""
     height, clarity, (correlation, gain, _) = found.height, found.clarity, found.match
-    threshold = np.clip(2 * found.noise, 0.18, 0.7)
+    threshold = np.clip(2.5 * found.noise, 0.18, 0.7)
     tall = np.minimum(4 * np.log(height / threshold), 6.5 * clarity - 0.4)
     right_size = np.exp(-0.5 * (np.log(np.maximum(gain, 1e-3)) / 0.4) ** 2)
     alike = np.clip((correlation - 0.4) / 0.6, 0, 1) * right_size
-    # P and T waves stand beside something taller. In noise, that may be no beat.
-    beside = nearby_max(found.time_s, height, 1.5 * grid.shortest_s, min(grid.shortest_s, 0.25))
-    beside = np.minimum(beside, 1 / np.maximum(1 - clarity, 1e-3))
-    overshadowed = np.clip(np.log(beside / height / 1.4), 0, 1) * (1 - alike)
+    overshadowed = np.clip(np.log(shadow(found, grid) / 1.4), 0, 1) * (1 - alike)
     evidence = tall + 5 * alike - 5 * overshadowed
     # The rhythm counts for more as the signal says less.
     stiffness = 3.3 - 1.5 * clarity
@@ -90,14 +102,20 @@ def drowned(found: Candidates, beats: Indices, bands: Bands) -> Mask:
     """
     grid, contrast, correlation = bands.grid, found.contrast, found.match.correlation
     time_s, ahead_s = found.time_s, min(_DELAY_S, grid.longest_s / 3)
-    typical = (correlation > ALIKE) & (contrast > 1.5)
-    typical[beats] |= _repeats(found, beats, bands)
-    certain = typical | (contrast > 8)
-    # Only the pattern may vouch from ahead: whether a later candidate is a beat is still open.
+    alike = (correlation > ALIKE) & (contrast > LEAST_CONTRAST)
+    # Noise mimics the pattern now and then, but seldom twice running.
+    typical = alike & ((contrast > 3) | (correlation > 0.96))
+    typical[beats] |= _twice(alike[beats]) | _twice(_repeats(found, beats, bands))
+    lately = np.convolve(np.append(correlation[beats], 0), np.ones(5) / 5)[: len(beats)]
+    typical[beats] |= (np.minimum(lately, correlation[beats] + 0.05) > 0.8) & (
+        contrast[beats] > LEAST_CONTRAST
+    )
+    certain = typical | (contrast > (4 if bands.pattern else 15))
     vouched = nearby_max(time_s, 1.0 * certain, 2 * grid.longest_s, 0.0) > 0
-    vouched |= nearby_max(time_s, correlation * (contrast > 2), 0.0, ahead_s) > ALIKE
-    stands_out = nearby_max(time_s, np.where(typical, 9.0, contrast), grid.longest_s / 3, 0.0)
-    stands_out = np.maximum(stands_out, nearby_max(time_s, contrast, 0.0, ahead_s)) > 2.4
+    # Only the pattern may vouch from ahead: whether a later candidate is a beat is still open.
+    vouched |= nearby_max(time_s, contrast * alike, 0.0, ahead_s) > 3
+    behind = nearby_max(time_s, np.where(typical, np.inf, contrast), grid.longest_s / 3, 0.0)
+    stands_out = np.maximum(behind, nearby_max(time_s, contrast, 0.0, ahead_s)) > 2.4
     matters = found.noise > 0.3
     artefact = (found.height > _ARTEFACT) & (correlation < ALIKE) & ~typical
     matters[beats] = True
@@ -105,58 +123,83 @@ def drowned(found: Candidates, beats: Indices, bands: Bands) -> Mask:
 
 
 def _repeats(found: Candidates, beats: Indices, bands: Bands) -> Mask:
-    """Whether each beat is the third in a row of one shape, as in a ventricular run."""
+    """Whether each beat repeats the last one's shape, or clearly keeps its rhythm."""
     at, same = found.at[beats], np.zeros(len(beats), dtype=bool)
     contrast = found.contrast[beats]
-    asked = np.flatnonzero((found.match.correlation[beats] <= ALIKE) & (contrast > 1.5))
+    asked = np.flatnonzero((found.match.correlation[beats] <= ALIKE) & (contrast > LEAST_CONTRAST))
     asked = asked[asked > 0]
     if len(asked):
         fit = bands.match(at[asked], bands.shapes_at(at[asked - 1]), bands.energy_at(at[asked]).T)
         same[asked] = (fit.correlation > ALIKE) & (abs(np.log(np.maximum(fit.gain, 1e-3))) < 0.4)
-    return same & np.append(False, same)[:-1]
+    intervals_s = np.diff(found.time_s[beats], prepend=np.nan)
+    steady = np.abs(np.diff(intervals_s, prepend=np.nan)) < 0.15 * intervals_s
+    return same | (steady & (contrast > 4))
 
 
-def _levels(bands: Bands, at: Indices, height: Floats, floor: Floats, match) -> Floats:
+def _twice(mask: Mask) -> Mask:
+    return mask & np.append(False, mask)[:-1]
+
+
+def _levels(
+    bands: Bands, at: Indices, height: Floats, floor: Floats, match: Callable[[Indices], Match]
+) -> Floats:
     """Height of the recent beats: a weighted median over the tallest peak of each block."""
-    grid, known = bands.grid, bands.pattern is not None
-    block = at // (grid.block // grid.step)
     if not len(at):
         return height
+    grid = bands.grid
+    block = at // (grid.block // grid.step)
     tallest = _tallest(block, height)
-    contrast, alike = height[tallest] / floor[tallest], match(at[tallest]).correlation > ALIKE
-    weight = np.where(alike & (contrast > 3), 1.0, np.minimum(contrast / 12, 1) ** 4)
-    if known:
-        weight[~alike & (height[tallest] > _ARTEFACT)] *= 0.3
-    # Before the first block stands the baseline's beat or, without one, that block itself.
-    tops, weights = np.ones(block[-1] + _LEVEL_BLOCKS + 1), np.zeros(block[-1] + _LEVEL_BLOCKS + 1)
-    tops[:_LEVEL_BLOCKS] = 1.0 if known else height[tallest[0]]
-    weights[:_LEVEL_BLOCKS] = 0.5 if known else weight[0] * (block[0] == 0)
-    tops[block[tallest] + _LEVEL_BLOCKS], weights[block[tallest] + _LEVEL_BLOCKS] = (
-        height[tallest],
-        weight,
-    )
-    recent = np.arange(block[-1] + 1)[:, None] + np.arange(_LEVEL_BLOCKS)
-    tops, weights = tops[recent], weights[recent]
-    if known:
-        anchor = np.ones((len(recent), 1))
-        return _weighted_median(np.hstack([tops, anchor]), np.hstack([weights, anchor]))[block]
-    time_s = at * (grid.step / grid.fs)
-    local = nearby_max(time_s, height, grid.longest_s, min(grid.shortest_s, 0.25))
-    return np.where(weights.sum(axis=1)[block] > 1, _weighted_median(tops, weights)[block], local)
+    tops, contrast = height[tallest], height[tallest] / floor[tallest]
+    weights = np.minimum(contrast / 12, 1) ** 4
+    if bands.pattern is None:
+        recent = _recent_median(block[tallest], tops, weights, 0.0)[block]
+        time_s = at * (grid.step / grid.fs)
+        local = nearby_max(time_s, height, grid.longest_s, min(grid.shortest_s, 0.25))
+        if block[0] == 0:  # the first peak may be a T wave, with no QRS before it
+            local[block == 0] = tops[0]
+        return np.where(recent > 0, recent, local)
+    alike = match(at[tallest]).correlation > ALIKE
+    weights[alike & (contrast > 3)] = 1.0
+    weights[~alike & (tops > _ARTEFACT)] = 0.0
+    return _recent_median(block[tallest], tops, weights, 1.0)[block]
 
 
+@njit(cache=True, nogil=True)
 def _tallest(block: Indices, height: Floats) -> Indices:
     """Index of the tallest candidate in each block that has any."""
-    starts = np.diff(block, prepend=-1) > 0
-    tops = np.maximum.reduceat(height, np.flatnonzero(starts))
-    return np.flatnonzero(height == tops[np.cumsum(starts) - 1])
+    tallest, n = np.empty(len(block), np.intp), 0
+    for i in range(len(block)):
+        if i == 0 or block[i] != block[i - 1]:
+            tallest[n], n = i, n + 1
+        elif height[i] > height[tallest[n - 1]]:
+            tallest[n - 1] = i
+    return tallest[:n]
 
 
-def _weighted_median(values: Floats, weights: Floats) -> Floats:
-    """By row; of two middle values the lower, since a missed beat leaves no trace."""
-    rows, order = np.arange(len(values)), np.argsort(values, axis=1)
-    total = np.cumsum(weights[rows[:, None], order], axis=1)
-    return values[rows, order[rows, np.argmax(total >= 0.45 * total[:, -1:], axis=1)]]
+@njit(cache=True, nogil=True)
+def _recent_median(blocks: Indices, tops: Floats, weights: Floats, prior: float) -> Floats:
+    """For each block, the weighted median of the tops before it; 0 if they weigh too little.
+
+    The baseline's height, 1, takes part with the weight `prior`, and more at the start.
+    """
+    medians, first = np.zeros(blocks[-1] + 1), 0
+    for end in range(len(blocks)):
+        while blocks[first] < blocks[end] - _LEVEL_BLOCKS:
+            first += 1
+        own = total = prior * (1 + 0.5 * max(_LEVEL_BLOCKS - blocks[end], 0))
+        for j in range(first, end):
+            total += weights[j]
+        median = np.inf
+        for i in range(first, end + 1):
+            value = tops[i] if i < end else 1.0
+            below = own * (value >= 1)
+            for j in range(first, end):
+                below += weights[j] * (tops[j] <= value)
+            # Of two middle values the lower, since a missed beat leaves no trace.
+            if below >= 0.45 * total:
+                median = min(median, value)
+        medians[blocks[end]] = median if total >= 1 else 0.0
+    return medians
 
 
 @njit(cache=True, nogil=True)

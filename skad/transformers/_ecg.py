@@ -13,10 +13,11 @@ from skad.core._recording import Recording, species_of
 from skad.core._signal import Signal
 from skad.core._stage import SignalStage
 from skad.dsp import _ecg_filters as filters
-from skad.dsp._beats import METHODS, check_rate, find_beats
+from skad.dsp._beats import METHODS, find_beats
 from skad.dsp._fiducials import qrs_widths
 from skad.dsp._filters import Floats, decimate, moving_average
-from skad.dsp._pattern import check_species, grid_of, learn_pattern
+from skad.dsp._pattern import grid_of, learn_pattern
+from skad.dsp._species_check import check_rate, check_species
 
 _MOST_BASELINE_S = 120.0
 _LOWEST_CORNER_HZ = 0.05  # a slower filter would remember more than a live buffer holds
@@ -155,11 +156,7 @@ class BeatDetector(SignalStage):
         grid = grid_of(rate_of(ecg), species)
 
         # The wrong species' band may have erased the very beats that would give it away.
-        factor = max(1, int(rate_of(raw) / 1000))
-        source, fs = decimate(_baseline(recording, channel, channel), factor), rate_of(raw) / factor
-        check_species(
-            filters.remove_hum(source, fs, filters.find_hum(source, fs, "auto")), fs, species, label
-        )
+        check_species(_baseline(recording, channel, channel), rate_of(raw), species, label)
         pattern = learn_pattern(_baseline(recording, channel, cleaned), grid)
         if pattern is None and not recording._is_window:
             warn(
