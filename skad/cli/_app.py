@@ -1,20 +1,29 @@
 """The application: its commands, and how a run ends."""
 
 import functools
+import sys
 from collections.abc import Callable, Sequence
 from typing import Annotated, Any
 
 import typer
 
-from skad.cli._console import complain, plain_warnings, say
+from skad.cli._console import complain, plain_warnings, say, typed
+from skad.cli._evaluate import demo, evaluate
+from skad.cli._features import features
+from skad.cli._info import info
 from skad.cli._options import with_shared_options
 
 COMMANDS: dict[str, Callable[..., None]] = {
+    "demo": demo,
+    "info": info,
+    "features": features,
+    "evaluate": evaluate,
 }
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the ``skad`` command and exit: 0 for success, 2 for bad input, 130 after Ctrl-C."""
+    typed[:] = sys.argv[1:] if arguments is None else arguments
     app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None)
     app.callback()(_skad)
     for name, command in COMMANDS.items():

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import re
+import shlex
+import shutil
 import sys
+import textwrap
 import warnings
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
@@ -18,10 +21,13 @@ T = TypeVar("T")
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _shown: list[str] = []
+typed: list[str] = []  # the arguments of this run
 
 
-def say(text: str = "") -> None:
-    """Print a result."""
+def say(text: str = "", *, wrap: bool = False) -> None:
+    """Print a result; `wrap` breaks a paragraph between words to fit a terminal."""
+    if wrap and sys.stdout.isatty():
+        text = textwrap.fill(text, min(shutil.get_terminal_size().columns - 1, 100))
     print(_printable(text, sys.stdout), flush=True)
 
 
@@ -61,6 +67,11 @@ def plain_warnings() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.showwarning = show
         yield
+
+
+def command_line() -> str:
+    """The command of this run, for its report."""
+    return shlex.join(["skad", *typed])
 
 
 def warnings_shown() -> list[str]:

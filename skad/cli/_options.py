@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,17 +14,64 @@ import typer
 from skad.cli._console import Batch, task
 
 if TYPE_CHECKING:
-    from skad.core._recording import Recording
+    from skad.core import Labeler, Recording
     from skad.io._options import ReadOptions
-
-Source = Annotated[
-    Path, typer.Argument(metavar="FILE_OR_STUDY", help="A recording, or a study table of many.")
-]
-OutFolder = Annotated[Path, typer.Option("--out", metavar="DIR", help="Folder for the results.")]
 
 
 def option(flag: str, metavar: str, text: str, **settings: Any) -> Any:
     return typer.Option(flag, metavar=metavar, help=text, **settings)
+
+
+def _seconds(value: float | None) -> float | None:
+    if value is not None and not 0.01 <= value < math.inf:
+        raise typer.BadParameter(f"{value:g} is not a usable time. Give 0.01 seconds or more.")
+    return value
+
+
+Source = Annotated[
+    Path, typer.Argument(metavar="FILE_OR_STUDY", help="A recording, or a study table of many.")
+]
+Study = Annotated[
+    Path, typer.Argument(metavar="STUDY", help="A table with the columns file and subject.")
+]
+OutFolder = Annotated[Path, option("--out", "DIR", "Folder for the results.")]
+Events = Annotated[
+    list[str] | None,
+    option("--event", "LABEL", "Label by this event, not by pressure. Repeat for several classes."),
+]
+Step = Annotated[float, option("--step", "SECONDS", "Time between rows.", callback=_seconds)]
+Window = Annotated[
+    float | None,
+    option(
+        "--window",
+        "SECONDS",
+        "Signal behind each row. [default: 60; animals 15]",
+        callback=_seconds,
+    ),
+]
+Seed = Annotated[int, option("--seed", "N", "Seed of all random choices.", min=0, max=2**31)]
+
+
+def labeler_for(events: list[str] | None, recordings: "list[Recording]") -> "Labeler":
+    """The labeler that ``--event`` asks for, if these recordings can serve it."""
+    from skad.clinical import EventLabels, PressureRise
+    from skad.clinical._series import channels_of, event_spans
+    from skad.core._errors import InputError
+
+    labels = sorted({label for recording in recordings for label in recording.events["label"]})
+    known = f"Its events are: {', '.join(labels[:30])}." if labels else "It has no events."
+    for event in events or []:
+        if not any(len(event_spans(recording, event)) for recording in recordings):
+            raise InputError(
+                f"The study has no event {event!r}. {known} Check --event, or list the events in "
+                "files of start,stop,label that the study table's events column names."
+            )
+    if not events and not any(channels_of(r, ("bp", "sbp", "map")) for r in recordings):
+        raise InputError(
+            f"Labels come from pressure, but the study has no pressure channel. {known} Label by "
+            "an event with --event LABEL, or say which is the pressure with --channel bp=NAME."
+        )
+    return EventLabels(*events) if events else PressureRise()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,10 +95,10 @@ class Reading:
     ] = None
     time: Annotated[str | None, option("--time", "COLUMN", "A table's time column.")] = None
     time_unit: Annotated[
-        str | None, option("--time-unit", "UNIT", "Unit of that column, such as s or ms.")
+        str | None, option("--time-unit", "UNIT", "Its unit: s, ms, us, ns, min, h, d, samples.")
     ] = None
     date_order: Annotated[
-        str | None, option("--date-order", "ORDER", "How to read 03/04/2025: dmy or mdy.")
+        str | None, option("--date-order", "ORDER", "How to read 03/04/2025: dmy, mdy or ymd.")
     ] = None
     decimal: Annotated[
         str | None, option("--decimal", "MARK", "The decimal mark: a point or a comma.")

@@ -1,0 +1,13 @@
+from ._embedding import plot_embedding as plot_embedding
+from ._evaluation import write_report as write_report
+from ._learners import plot_learner_roc as plot_learner_roc
+from ._learners import plot_learner_timeline as plot_learner_timeline
+from ._learners import plot_model_scores as plot_model_scores
+from ._learners import plot_selection as plot_selection
+from ._scores import plot_alarm_curve as plot_alarm_curve
+from ._scores import plot_confusion as plot_confusion
+from ._scores import plot_precision_recall as plot_precision_recall
+from ._scores import plot_roc as plot_roc
+from ._scores import plot_subject_scores as plot_subject_scores
+from ._signal import plot_signal as plot_signal
+from ._timeline import plot_timeline as plot_timeline

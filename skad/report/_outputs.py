@@ -140,16 +140,16 @@ class Outputs:
         names = [name for name in self._names.values() if (new / name).exists()]
         try:
             for name in names:
-                with open(new / name, "rb+") as file:
+                with (new / name).open("rb+") as file:
                     os.fsync(file.fileno())
                 if os.path.lexists(self.folder / name):
                     _keep(self.folder / name, old / name)
             for name in names:
-                os.replace(new / name, self.folder / name)
+                (new / name).replace(self.folder / name)
         except BaseException as error:
             for moved in (name for name in names if not (new / name).exists()):
                 if os.path.lexists(old / moved):
-                    os.replace(old / moved, self.folder / moved)
+                    (old / moved).replace(self.folder / moved)
                 else:
                     (self.folder / moved).unlink()
             shutil.rmtree(old, ignore_errors=True)
@@ -165,7 +165,7 @@ class Outputs:
 def safe_name(name: str) -> str:
     """A file name that is valid on every system and stays within its folder."""
     name = re.sub(r'[\x00-\x1f<>:"/\\|?*]', "_", name).strip(". ") or "_"
-    stem, suffix = os.path.splitext(name)
+    stem, suffix = Path(name).stem, Path(name).suffix
     name = os.fsencode(stem)[:180].decode(errors="ignore") + suffix[:12]
     return f"_{name}" if _DEVICE.match(name) else name
 

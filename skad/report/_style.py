@@ -2,7 +2,9 @@
 
 from typing import Any
 
+import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which readers with any colour vision can tell apart.
@@ -31,9 +33,43 @@ def axes(ax: Axes | None, width: float = 6.4, height: float = 4) -> Axes:
     return _tidy(plt.subplots(figsize=(width, height), layout="constrained")[1])
 
 
-def plain(text: object) -> str:
+def colour(n: int) -> str:
+    """The colour of the nth of several things."""
+    return PALETTE[n % len(PALETTE)]
+
+
+def plain(text: object, *, most: int | None = None) -> str:
     """A user's text for a label, where matplotlib would read dollar signs as mathematics."""
-    return str(text).replace("$", r"\$")
+    label = " ".join(str(text).split())
+    if most and len(label) > most:  # names often differ only at the end
+        label = f"{label[: most // 2 - 1]}…{label[-(most // 2) :]}"
+    return label.replace("$", r"\$")
+
+
+def shade(
+    ax: Axes,
+    spans: pd.DataFrame,
+    colour: str,
+    label: str,
+    *,
+    band: tuple[float, float] = (0, 1),
+    alpha: float = 0.3,
+) -> None:
+    """Shade from each ``start`` to its ``stop``, over a band given in shares of the height."""
+    if len(spans):
+        ax.add_collection(
+            PolyCollection(
+                [
+                    [(start, band[0]), (start, band[1]), (stop, band[1]), (stop, band[0])]
+                    for start, stop in zip(spans["start"], spans["stop"], strict=True)
+                ],
+                transform=ax.get_xaxis_transform(),
+                facecolor=colour,
+                alpha=alpha,
+                label=plain(label),
+            ),
+            autolim=False,
+        )
 
 
 def legend_above(ax: Axes, *others: Axes, columns: int = 6) -> None:

@@ -8,6 +8,18 @@ import numpy as np
 import pandas as pd
 
 MISSING = "n/a"
+SCORE_NAMES = {
+    "roc_auc": "AUC",
+    "roc_auc_within": "AUC within subjects",
+    "sensitivity": "Sensitivity",
+    "specificity": "Specificity",
+    "precision": "Precision",
+    "macro_f1": "Macro F1",
+    "coverage": "Coverage",
+    "episodes_caught": "Episodes caught",
+    "false_alarms_per_hour": "False alarms per hour",
+    "delay_s": "Delay (s)",
+}
 
 
 def cell(value: object) -> str:

@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -98,12 +99,12 @@ def test_a_failed_run_leaves_earlier_results_whole(tmp_path, error):
 def test_a_file_held_open_undoes_the_files_already_moved(tmp_path, monkeypatch, hard_links):
     for name in "ac":
         (tmp_path / name).write_text("old")
-    replace = os.replace
+    move = Path.replace
 
     def refuse(*_):
         raise PermissionError(13, "In use")
 
-    monkeypatch.setattr(os, "replace", lambda a, b: (refuse if b.name == "c" else replace)(a, b))
+    monkeypatch.setattr(Path, "replace", lambda a, b: (refuse if b.name == "c" else move)(a, b))
     if not hard_links:
         monkeypatch.setattr(os, "link", refuse)
     with pytest.raises(InputError, match="c: In use. Close it"), Outputs(tmp_path) as files:
