@@ -1,0 +1,108 @@
+"""Biopac AcqKnowledge files, through bioread."""
+
+import logging
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skad.core._errors import warn
+from skad.io._files import check_channels, check_size, damaged, parsing
+from skad.io._options import ReadOptions
+from skad.io._source import Block, Channel, Scaled, Source, events_within, join_blocks
+
+_WHAT = "AcqKnowledge file"
+
+
+def is_acq(head: bytes) -> bool:
+    """Two unused bytes, then a small revision number and the header's length."""
+    return (
+        len(head) > 16
+        and any(
+            30 <= int.from_bytes(head[2:6], order) <= 200  # type: ignore[arg-type]
+            and 100 < int.from_bytes(head[6:10], order) < 1 << 20  # type: ignore[arg-type]
+            for order in ("little", "big")
+        )
+    )
+
+
+def read_acq(path: Path, options: ReadOptions) -> Source:
+    import bioread
+
+    size = path.stat().st_size
+    with parsing(_WHAT), _quiet(), path.open("rb") as file:
+        _check_claims(bioread.read_headers(file), size)
+        file.seek(0)
+        acq = bioread.read(file)
+        rate = float(acq.samples_per_second)
+        if any(len(channel.raw_data) != channel.point_count for channel in acq.channels):
+            raise damaged(_WHAT, "a channel is shorter than its header says")
+    if acq.event_markers is None:
+        warn(f"{path}: Its markers are damaged, so it has no events and no clock time.")
+    markers = acq.event_markers or []
+    end = max(channel.point_count * channel.frequency_divider for channel in acq.channels)
+    # Each "append" marker begins a segment, after a pause that only its date tells.
+    begun = {0: acq.earliest_marker_created_at if markers else None}
+    for marker in markers:
+        if marker.type_code == "apnd" and 0 <= marker.sample_index < end:
+            begun[marker.sample_index] = marker.date_created_utc
+    notes = [
+        (marker.sample_index / rate, marker.sample_index / rate, marker.text or "marker")
+        for marker in markers
+    ]
+    notes = events_within(path, notes, 0, end / rate)
+    edges = [*sorted(begun), math.inf]
+    blocks = [
+        Block(
+            [part for channel in acq.channels if (part := _part(channel, lo, min(hi, end), rate))],
+            [
+                (t - lo / rate, t - lo / rate, text)
+                for t, _, text in notes
+                if lo / rate <= t < hi / rate
+            ],
+            begun[lo].timestamp() if begun[lo] else None,
+        )
+        for lo, hi in zip(edges, edges[1:], strict=False)
+    ]
+    channels, events = join_blocks(path, blocks)
+    return Source("Biopac AcqKnowledge", channels, begun[0] and pd.Timestamp(begun[0]), events)
+
+
+def _part(channel: Any, lo: int, hi: int, rate: float) -> Channel | None:
+    """The samples from base-rate position `lo` to `hi`."""
+    divider = channel.frequency_divider
+    first, last = -(-lo // divider), -(-hi // divider)
+    raw = np.asarray(channel.raw_data)[first:last]
+    values = Scaled(raw, channel.raw_scale_factor, channel.raw_offset)
+    start = (first * divider - lo) / rate
+    unit = channel.units.strip() or None
+    return Channel(channel.name.strip(), values, unit, rate / divider, start) if len(raw) else None
+
+
+def _check_claims(acq: Any, size: int) -> None:
+    if acq is None or not 0 < acq.samples_per_second < 1e9:
+        raise damaged(_WHAT, "its header cannot be read")
+    check_channels(len(acq.channels))
+    dividers = [channel.frequency_divider for channel in acq.channels]
+    counts = [channel.point_count for channel in acq.channels]
+    if min(dividers) < 1 or min(counts) < 0 or math.lcm(*dividers) * len(dividers) > 1 << 22:
+        raise damaged(_WHAT, "its channels have impossible rates or lengths")
+    claimed = sum(channel.data_length for channel in acq.channels)
+    if claimed > size and not acq.is_compressed:
+        raise damaged(_WHAT, f"it has {size} bytes, and its header claims {claimed}")
+    check_size(claimed, size)
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """bioread prints its errors as well as raising them."""
+    logger = logging.getLogger("bioread")
+    before, logger.disabled = logger.disabled, True
+    try:
+        yield
+    finally:
+        logger.disabled = before

@@ -1,0 +1,147 @@
+"""Limits on files, what identifies their content, and one way to report their faults."""
+
+import gzip
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Self
+
+import xxhash
+
+from skad.core._errors import InputError
+
+MAX_LOADED_BYTES = 4 << 30  # for formats that are read whole; EDF and WFDB are not
+MAX_CHANNELS = 1024
+MAX_EXPANSION = 500  # real recordings shrink 3 to 50 times; deflate can reach 1,030
+MAX_SPAN_S = 400 * 86400.0
+_ALWAYS_EXPANDS_BYTES = 64 << 20
+_HASHED_BYTES = 64 << 20
+GZIP = b"\x1f\x8b"
+
+
+@dataclass(frozen=True)
+class Stamp:
+    """A file as it was when it was opened."""
+
+    path: str
+    status: tuple[int, int, int]
+    digest: str
+
+    @classmethod
+    def of(cls, path: Path) -> Self:
+        """Small files are known by their content, large ones by their start, size and dates."""
+        status = _status(path)
+        large = status[0] > _HASHED_BYTES
+        digest = xxhash.xxh3_128(repr(status).encode() if large else b"")
+        with path.open("rb") as file:
+            while block := file.read(1 << 20):
+                digest.update(block)
+                if large:
+                    break
+        return cls(str(path), status, digest.hexdigest())
+
+    def check(self) -> None:
+        """Refuse to go on if the file is no longer the one that was opened."""
+        path = Path(self.path)
+        try:
+            if _status(path) == self.status or self.of(path).digest == self.digest:
+                return
+        except OSError as error:
+            raise InputError(
+                f"The file can no longer be opened ({error.strerror}). Samples are read when "
+                "needed, so it must stay in place, at the same path for every worker."
+            ) from None
+        raise InputError(f"{path.name} has changed since it was opened. Read it again.")
+
+
+def _status(path: Path) -> tuple[int, int, int]:
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+def existing(path: str | os.PathLike[str]) -> Path:
+    """Return the absolute path of a file or folder; a WFDB record may lack its extension."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be the name of a file, got {type(path).__name__}.")
+    with about(path):
+        found = Path(path).expanduser().absolute()
+        for candidate in (found, Path(f"{found}.hea")):
+            if candidate.is_file() or candidate.is_dir():
+                return candidate
+        raise InputError(f"There is no such file in {found.parent}. Check the name and the folder.")
+
+
+@contextmanager
+def about(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Name the file in every fault that the block finds."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(f"{path}: "):
+            raise
+        raise InputError(f"{path}: {error}") from error.__cause__
+    except OSError as error:
+        raise InputError(f"{path}: It cannot be opened: {error.strerror or error}.") from error
+
+
+@contextmanager
+def parsing(what: str) -> Iterator[None]:
+    """Around another library's parser, which may raise anything at damaged bytes."""
+    try:
+        yield
+    except (InputError, PermissionError):
+        raise
+    except BaseException as error:
+        # A parser written in Rust panics with an exception that is no Exception.
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
+        raise damaged(what, f"{type(error).__name__}: {str(error)[:200]}") from error
+
+
+def damaged(what: str, cause: str) -> InputError:
+    return InputError(f"This {what} is damaged or cut off ({cause}). Copy or export it again.")
+
+
+def check_channels(count: int) -> None:
+    if count > MAX_CHANNELS:
+        raise InputError(
+            f"It has {count} channels or columns, and the limit is {MAX_CHANNELS}. Export fewer, "
+            "with one column per channel and one row per sample."
+        )
+
+
+def check_size(loaded_bytes: float, stored_bytes: int) -> None:
+    """Refuse what would take too much memory, or expands more than any recording does."""
+    if loaded_bytes > MAX_LOADED_BYTES:
+        raise InputError(
+            f"It holds more than {MAX_LOADED_BYTES >> 30} GiB, the limit for a format that is "
+            "read whole. Split it, or export it as EDF or WFDB, which have no limit."
+        )
+    if loaded_bytes > max(_ALWAYS_EXPANDS_BYTES, MAX_EXPANSION * stored_bytes):
+        raise InputError(
+            f"It expands to more than {MAX_EXPANSION} times its size, which is the limit. If it "
+            "is a real recording, unpack it first."
+        )
+
+
+def read_bytes(path: Path, most: int | None = None) -> bytes:
+    """Return the content, or its first `most` bytes, unpacked if it is gzip."""
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        packed = file.read(2) == GZIP
+        file.seek(0)
+        if not packed:
+            check_size(most or size, size)
+            return file.read(most or -1)
+        with parsing("gzip file"), gzip.GzipFile(fileobj=file) as stream:
+            return stream.read(most) if most else _expand(stream, size)
+
+
+def _expand(stream: IO[bytes] | gzip.GzipFile, stored_bytes: int) -> bytes:
+    blocks: list[bytes] = []
+    while block := stream.read(1 << 22):
+        blocks.append(block)
+        check_size(len(blocks) << 22, stored_bytes)
+    return b"".join(blocks)

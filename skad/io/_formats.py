@@ -1,0 +1,95 @@
+"""Which format a file is in, by its content where that tells."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from skad.core._errors import InputError, distinct_warnings
+from skad.io import _biopac, _edf, _empatica, _labchart, _matlab, _table, _vendors, _wfdb
+from skad.io._files import MAX_SPAN_S, check_channels
+from skad.io._kinds import animals_by_title
+from skad.io._options import ReadOptions
+from skad.io._source import Source, events_within
+
+
+def parser_of(path: Path) -> Callable[[Path, ReadOptions], Source]:
+    if path.is_dir():
+        return _empatica.read_e4
+    with path.open("rb") as file:
+        head = file.read(256)
+    suffix = path.suffix.lower()
+    if not head:
+        raise InputError("It is empty. Copy or export it again.")
+    if _edf.is_edf(head):
+        return _edf.read_edf
+    if suffix == ".hea" or (suffix in (".dat", ".mat") and path.with_suffix(".hea").is_file()):
+        return _wfdb.read_wfdb
+    if suffix in _wfdb.ANNOTATIONS and b"\0" in head + _tail(path):
+        return _wfdb.read_beats
+    if head.startswith((_table.ZIP, _table.OLD_EXCEL)):
+        return _vendors.read_workbook if _table.is_workbook(path) else _empatica.read_e4
+    if head.startswith(b"PAR1"):
+        return _read_parquet
+    if _matlab.is_matlab(head):
+        return _matlab.read_matlab
+    return _biopac.read_acq if _biopac.is_acq(head) else read_text
+
+
+def _tail(path: Path) -> bytes:
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - 2, 0))
+        return file.read()
+
+
+def files_of(path: Path) -> list[Path]:
+    """Every file that the recording is read from."""
+    if path.is_dir():
+        return _empatica.files(path)
+    is_wfdb = parser_of(path) in (_wfdb.read_wfdb, _wfdb.read_beats)
+    return _wfdb.files(path) if is_wfdb else [path]
+
+
+def parse(path: Path, options: ReadOptions) -> Source:
+    """Parse a file of any format. Its warnings are kept in the result, not given."""
+    with distinct_warnings() as held, np.errstate(all="ignore"):
+        try:
+            source = parser_of(path)(path, options)
+            _finish(path, source)
+            source.notes = list(held)
+        finally:
+            held.clear()
+    return source
+
+
+def _finish(path: Path, source: Source) -> None:
+    source.channels = channels = [channel for channel in source.channels if len(channel.values)]
+    if not channels:
+        raise InputError("It holds no samples. Check that the device recorded.")
+    check_channels(len(channels))
+    if all(channel.animal is None for channel in channels):
+        for channel, animal in zip(channels, animals_by_title(channels), strict=True):
+            channel.animal = animal
+    first, last = min(c.first for c in channels), max(c.last for c in channels)
+    if not last - first <= MAX_SPAN_S or not abs(first) < 4e9:
+        raise InputError(
+            f"It spans {(last - first) / 86400:.4g} days from second {first:.4g}, and the limit "
+            f"is {MAX_SPAN_S / 86400:g} days. Check its dates and the unit of its times."
+        )
+    source.events = events_within(path, source.events, min(first, 0), last)
+
+
+def read_text(path: Path, options: ReadOptions) -> Source:
+    _table.read_text(path, options.encoding, 4096)  # refuses what is not text before loading it
+    text = _table.read_text(path, options.encoding)
+    if _labchart.is_labchart(text):
+        return _labchart.read_labchart(path, text, options)
+    if _vendors.is_dataquest(text):
+        return _vendors.read_dataquest(path, text, options)
+    if _empatica.is_stream(path, text):
+        return _empatica.read_e4(path, options)
+    return _vendors.any_table(path, _table.number_table(path, text, options), options, "text table")
+
+
+def _read_parquet(path: Path, options: ReadOptions) -> Source:
+    return _vendors.any_table(path, _table.parquet_table(path), options, "Parquet")

@@ -1,0 +1,190 @@
+"""One file to one recording."""
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from skad.core._errors import InputError, warn
+from skad.core._names import kind_of
+from skad.core._recording import Recording
+from skad.core._signal import Signal
+from skad.core._species import Species
+from skad.io._clock import is_dated
+from skad.io._files import about, existing
+from skad.io._lazy import FileSignal, Origin
+from skad.io._naming import Taken, choose_animal, name_channels
+from skad.io._options import ReadOptions, hint
+from skad.io._source import Event
+
+
+def read(
+    path: str | os.PathLike[str],
+    *,
+    subject: str | None = None,
+    species: str | Species | None = None,
+    channels: Mapping[str, str] | None = None,
+    units: Mapping[str, str] | None = None,
+    fs: float | None = None,
+    time: str | None = None,
+    time_unit: str | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    timezone: str | None = None,
+) -> Recording:
+    """Read a recording from a file, whose format is recognised by its content.
+
+    Each channel keeps its rate, unit and clock time. Gaps become NaN and markers become events.
+    Time 0 is the earliest sample. Samples are read when needed, so leave the file in place.
+
+    Parameters
+    ----------
+    path : str or path-like
+        LabChart text or MATLAB, Biopac, EDF, BDF, WFDB, Empatica E4, Polar Sensor Logger, CORE,
+        DSI Ponemah or Dataquest, a list of intervals, or a table as text, gzip, Excel or Parquet.
+    subject : str, optional
+        By default the file's name. In a file of several animals, the one to take.
+    species : {"human", "rat", "mouse"} or Species, optional
+        Never guessed: without it, the first stage that needs it asks.
+    channels : dict of str to str, optional
+        The file's title for a kind of channel, as in ``{"ecg": "II"}``. Other kinds are
+        recognised by their usual titles. Columns without a header are ``"1"``, ``"2"``, ...
+    units : dict of str to str, optional
+        Units that the file lacks or has wrong, as in ``{"ecg": "mV"}``. Nothing is converted.
+    fs : float, optional
+        Rate in Hz of a table without a time column, or of positions given in samples.
+    time : str, optional
+        A table's time column, if it is not found or there are several.
+    time_unit : {"s", "ms", "us", "ns", "min", "h", "d", "samples"}, optional
+        Unit of that column, if its header states none.
+    date_order : {"dmy", "mdy", "ymd"}, optional
+        How to read a date such as 03/04/2025.
+    decimal : {".", ","}, optional
+        The decimal mark, where a number such as 1,234 leaves it open.
+    encoding : str, optional
+        Code page of text that is not Unicode. By default Windows-1252.
+    sheet : str, optional
+        The sheet, if a workbook has several with data.
+    timezone : str, optional
+        Local zone, as in ``"Europe/Berlin"``. Clock times without a zone are taken to be in it,
+        and the others are converted to it.
+
+    Returns
+    -------
+    Recording
+        Recognised channels are named for their kind; the others keep their titles.
+
+    Raises
+    ------
+    InputError
+        If the file is damaged, or leaves open what only an argument can settle.
+
+    See Also
+    --------
+    read_study : Many files, from a table.
+    """
+    options = ReadOptions(
+        subject=subject,
+        species=species,
+        channels=channels,
+        units=units,
+        fs=fs,
+        time=time,
+        time_unit=time_unit,
+        date_order=date_order,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+        timezone=timezone,
+    )
+    return open_file(existing(path), options).recording(options)
+
+
+@dataclass(frozen=True)
+class OpenFile:
+    """One subject's share of a file."""
+
+    origin: Origin
+    format: str
+    subject: str
+    taken: dict[str, Taken]
+    first: float  # the earliest sample, on the file's own axis
+    last: float
+    clock: pd.Timestamp | None  # at that sample
+    events: list[Event]
+
+    def signals(self, at: float = 0.0) -> dict[str, Signal]:
+        """The channels, with the earliest sample `at` seconds into the recording."""
+        return {
+            name: FileSignal(self.origin, taken.position, taken.unit, at - self.first)
+            for name, taken in self.taken.items()
+        }
+
+    def markers(self, at: float = 0.0) -> list[Event]:
+        return [(a + at - self.first, b + at - self.first, label) for a, b, label in self.events]
+
+    def recording(self, options: ReadOptions) -> Recording:
+        """This file by itself."""
+        known = {*self.taken, *map(kind_of, self.taken), *(t.title for t in self.taken.values())}
+        for name in set(options.units or {}) - known:
+            raise InputError(
+                f"{self.origin.path}: It has no channel {name!r} to give a unit to. It has: "
+                f"{', '.join(self.taken)}. Say which that is with channels (--channel)."
+            )
+        return Recording(
+            self.signals(),
+            subject=self.subject,
+            species=options.species,
+            events=self.markers(),
+            start_time=self.clock,
+        )
+
+
+def open_file(path: Path, options: ReadOptions, *, guess: bool = True) -> OpenFile:
+    """Parse a file and name its channels; without `guess`, take only those in the options."""
+    with about(path):
+        origin = Origin.of(path, options)
+        source = origin.load()
+        for note in source.notes:
+            warn(note)
+        animal = choose_animal(source, options)
+        taken = name_channels(path, source, options, animal, guess=guess or animal is not None)
+        channels = [source.channels[each.position] for each in taken.values()]
+        if not channels:
+            raise InputError(
+                "None of its columns holds only numbers. Check that it is a recording."
+            )
+        rates = {channel.fs for channel in channels if channel.fs}
+        if options.fs and rates and all(abs(fs / options.fs - 1) > 0.01 for fs in rates):
+            raise InputError(
+                f"Its own rate is {max(rates):.6g} Hz, not {options.fs:g}. Leave out fs (--fs), or "
+                f"if its times are not in seconds say so, as in {hint('time_unit', 'ms')}."
+            )
+        first, last = min(c.first for c in channels), max(c.last for c in channels)
+        clock = source.clock
+        if clock is not None:
+            clock = local(clock + pd.Timedelta(round(first * 1e6), "us"), options.timezone)
+    name = re.sub(r"(\.[a-zA-Z]\w*)?(\.gz)?$", "", path.name) if path.is_file() else path.name
+    subject = options.subject or animal or name or path.name
+    events = [*source.events, *source.own_events.get(animal or "", [])]
+    return OpenFile(origin, source.format, subject, taken, first, last, clock, events)
+
+
+def local(clock: pd.Timestamp, timezone: str | None) -> pd.Timestamp:
+    """The clock time in `timezone`, if one is given and the clock has a date."""
+    if timezone is None or not is_dated(clock):
+        return clock
+    if clock.tz is not None:
+        return clock.tz_convert(timezone)
+    zoned = clock.tz_localize(timezone, ambiguous="NaT", nonexistent="NaT")
+    if pd.isna(zoned):
+        raise InputError(
+            f"In {timezone}, the time {clock} happened twice or never, as the clocks changed. "
+            "Give a start with its offset from UTC in a study table."
+        )
+    return zoned
