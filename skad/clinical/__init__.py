@@ -1,8 +1,11 @@
-"""Labels, and the rule-based analyses of blood pressure and autonomic function."""
+"""Labels, alarm rules, and the rule-based analyses of blood pressure and autonomic function."""
 
 from skad.clinical._alarms import AlarmRule
 from skad.clinical._episodes import find_episodes
 from skad.clinical._labels import EpisodeLabels, EventLabels, PressureRise
+from skad.clinical._patil import patil_indices
+from skad.clinical._responses import evoked_responses, orthostatic_hypotension
+from skad.clinical._rhythm import day_and_night
 from skad.clinical._rule import EpisodeRule
 
 __all__ = [
@@ -11,5 +14,9 @@ __all__ = [
     "EpisodeRule",
     "EventLabels",
     "PressureRise",
+    "day_and_night",
+    "evoked_responses",
     "find_episodes",
+    "orthostatic_hypotension",
+    "patil_indices",
 ]

@@ -26,6 +26,7 @@ from skad.core._recording import Recording
 from skad.core._signal import Floats
 from skad.dsp._pressure import Indices
 
+_ADVISED_SHARE = 0.7
 _MEASURES = ["pressor_mmhg", "max_sbp_mmhg", "min_hr_bpm", "hr_drop_bpm"]
 
 
@@ -34,6 +35,7 @@ class Analysis(NamedTuple):
 
     rule: EpisodeRule
     series: Series  # the beats, means or readings that were judged
+    readings: bool  # too sparse for clusters
     baseline_mmhg: Floats  # at each of them
     cover_s: Floats  # the valid time that each stands for
     candidates: pd.DataFrame
@@ -136,7 +138,14 @@ def analyse(
     table["accepted"] = np.array([not reason for reason in reasons], dtype=bool)
     table["reason"] = pd.Series(reasons, dtype=str)
     table = table.sort_values("start", ignore_index=True)
-    return Analysis(rule, series, baseline, series.cover_s(longest_s), table)
+    cover_s = series.cover_s(longest_s)
+    share = cover_s.sum() / (recording[channel].stop - recording[channel].start)
+    if share < _ADVISED_SHARE and not (readings or rule.exclude):
+        warn(
+            f"{recording._name}: only {share:.0%} of channel {channel!r} could be judged, and "
+            "episodes in the rest are missed. Compare episodes per hour of valid data, not counts."
+        )
+    return Analysis(rule, series, readings, baseline, cover_s, table)
 
 
 def clock_times(recording: Recording, seconds: Floats) -> pd.DatetimeIndex:
@@ -172,7 +181,8 @@ def _judged(recording: Recording, series: Series, rule: EpisodeRule) -> tuple[Se
         raise UnusablePressure(
             f"{recording._name} has a pressure value every {spacing_s:.3g} s, which is too coarse "
             f"for a rule that needs them less than {rule.max_gap_s:g} s apart. Export the wave "
-            "or a row per beat. For a person's cuff log, use the rule 'human'."
+            "or a row per beat. A person's cuff log takes the rule 'human'; means by hour come "
+            "from day_and_night or --means-only."
         )
     present = ~np.isnan(require(recording, series, f"{rule.pressure}_mmhg", "the rule"))
     series = without_events(recording, series if present.all() else series.take(present), rule)

@@ -212,19 +212,20 @@ def intervals_s(recording: Recording, channel: str) -> Floats:
 
 def _from_wave(recording: Recording, channel: str) -> Series:
     wave, species = in_unit(recording, channel, "mmHg"), species_of(recording)
+    what = f"{recording._name}: channel {channel!r}"
 
     def measure() -> Series:
         try:
-            fs = rate_of(wave, "The wave")
-            beats, problem = scan_wave(wave.read, len(wave), fs, species)
+            fs = rate_of(wave, what)
+            beats, problem = scan_wave(wave.read, len(wave), fs, species, what)
         except InputError as error:
-            raise UnusablePressure(f"{recording._name}, channel {channel!r}: {error}") from None
+            raise UnusablePressure(str(error)) from None
         if problem:
-            raise UnusablePressure(f"{recording._name}: channel {channel!r} {problem}")
+            raise UnusablePressure(f"{what} {problem}")
         columns = wave.start + beats.sample / fs, *beats[1:4], 60 / beats.ibi_s
         return Series(*map(sealed, columns))
 
-    return memoise(fingerprint("pressure beats", wave._fingerprint, species), measure)
+    return memoise(fingerprint("pressure beats", wave._fingerprint, species, what), measure)
 
 
 def _from_values(recording: Recording, channel: str) -> Series:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.ndimage import median_filter
 from scipy.signal import find_peaks, peak_widths
 
+from skad.core._checks import positive
 from skad.core._errors import InputError, warn
 from skad.core._species import Species, as_species
 
@@ -95,37 +96,45 @@ def pressure_beats(x: ArrayLike, fs: float, *, species: str | Species) -> Pressu
             f"x must be one channel of numbers, but has shape {wave.shape} and type "
             f"{wave.dtype}. Pass the pressure wave alone, in mmHg."
         )
-    beats, problem = scan_wave(lambda lo, hi: wave[lo:hi], len(wave), fs, as_species(species))
+    what = "The pressure wave"
+    beats, problem = scan_wave(lambda lo, hi: wave[lo:hi], len(wave), fs, as_species(species), what)
     if problem:
-        warn(f"The pressure wave {problem}")
+        warn(f"{what} {problem}")
     return beats
 
 
 def scan_wave(
-    read: Callable[[int, int], NDArray], n_samples: int, fs: float, species: Species
+    read: Callable[[int, int], NDArray], n_samples: int, fs: float, species: Species, what: str
 ) -> tuple[PressureBeats, str | None]:
     """Find beats chunk by chunk; also say what is wrong if the species or unit does not fit."""
     shortest, longest = 60 / species.hr_bpm[1], 60 / species.hr_bpm[0]
-    if not 5 / shortest <= fs < np.inf:
+    if positive("fs", fs, "rate in Hz") < 5 / shortest:
         raise InputError(
-            f"A {species.name} pressure wave needs a sampling rate of at least "
-            f"{5 / shortest:.0f} Hz, but fs is {fs:g}. If these are beat or cuff values, "
-            "name the channel 'sbp' instead of 'bp'."
+            f"{what} is sampled at {fs:g} Hz, but a {species.name}'s pulse needs at least "
+            f"{5 / shortest:.0f} Hz. If these are beat or cuff values, name the channel 'sbp' "
+            "instead of 'bp'."
         )
-    block = max(1, round(fs * shortest / 25))
+    block = max(1, round(fs * shortest / 20))
     margin = block * round(3 * _NEIGHBOURS * longest * fs / block)
     chunk = block * max(_CHUNK // block, 8 * margin // block)
-    parts, rates, levels = [], [], []
+    parts, rates, levels, ceilings = [], [], [], []
     for start in range(0, max(n_samples, 1), chunk):
         lo = max(0, start - margin)
         x = np.asarray(read(lo, min(n_samples, start + chunk + margin)), dtype=np.float64)
-        beats, stray_bpm = _find_beats(x, fs, block, shortest, longest)
+        beats, stray_bpm, clipped = _find_beats(x, fs, block, shortest, longest)
         beats = beats._replace(sample=beats.sample + lo)
         own = (beats.sample >= start) & (beats.sample < start + chunk)
         parts.append([column[own] for column in beats])
         rates.append(stray_bpm)
+        ceilings += x[clipped[(clipped + lo >= start) & (clipped + lo < start + chunk)]].tolist()
         levels.append(x[:: max(1, len(x) // 100)].copy())
     beats = PressureBeats(*map(np.concatenate, zip(*parts, strict=True)))
+    if len(ceilings) >= _NEIGHBOURS:
+        warn(
+            f"{what} has {len(ceilings)} beats that are clipped at about {np.median(ceilings):.0f} "
+            "mmHg. They are left out, so the highest pressures may be missing. Record with a "
+            "wider range."
+        )
     return beats, _problem(len(beats.sample), np.concatenate(rates), np.hstack(levels), species)
 
 
@@ -162,35 +171,39 @@ class _Bumps(NamedTuple):
 
 def _find_beats(
     x: Floats, fs: float, block: int, shortest_s: float, longest_s: float
-) -> tuple[PressureBeats, Floats]:
-    """Return the beats of one chunk, and the rates of steady beats outside the limits."""
+) -> tuple[PressureBeats, Floats, Indices]:
+    """Return a chunk's beats, the rates of steady beats beyond the limits, and clipped peaks."""
     shortest, longest = shortest_s * fs / block, longest_s * fs / block
-    wave = _smooth(x, block, blur=shortest >= 15)
-    walls = np.flatnonzero(wave == _WALL)
+    wave = _smooth(x, block, blur=shortest >= 12)
+    walls = np.flatnonzero(wave > _WALL / 2)
     bumps = _bumps(wave, longest)
     bumps, pulse, period = _systoles(bumps, walls, shortest, longest)
     if len(bumps.at) < 2:
-        return PressureBeats(np.empty(0, np.intp), *np.empty((4, 0))), np.empty(0)
+        return PressureBeats(bumps.at[:0], *np.empty((4, 0))), np.empty(0), bumps.at[:0]
 
     step = np.diff(bumps.upstroke, prepend=-np.inf)
     foot = (bumps.at - np.maximum(0.55 * np.minimum(step, 1.5 * period), 1)).astype(np.intp)
-    dbp = np.minimum.reduceat(wave, np.column_stack([foot.clip(0), bumps.at]).ravel())[::2]
+    dbp = _over(np.minimum, wave, foot, bumps.at)
     sample = _summits(x, bumps.at, block)
     sbp = x[sample]
+    sharpness = sbp - wave[bumps.at]
+    crest = _over(np.maximum, wave, bumps.at - np.minimum(period, 2 * shortest), bumps.at)
 
-    # Noise has bumps too, but its troughs do not line up.
-    arterial = _typical(np.abs(np.diff(dbp, prepend=dbp[1])) / pulse, 3 * _NEIGHBOURS) < 0.25
+    arterial = ~_like_noise(wave, bumps.at, pulse, period)
     in_range = (period > 0.85 * shortest) & (period < 1.15 * longest)
-    steady = _typical(np.abs(step / period - 1)) < 0.1
+    upstroke = np.round(block * bumps.upstroke).astype(np.intp)
+    clipped = _clipped(x, sample, upstroke, fs * shortest_s)
     good = (
         arterial
         & in_range
         & (bumps.height < 2.5 * pulse)
         & (bumps.top < 0.45 * period)  # a cuff's recalibration step, a flush
-        & (np.abs(sbp - wave[bumps.at]) < 0.4 * pulse)  # a spike on the summit
+        & (sharpness < _typical(sharpness) + 0.3 * pulse)  # a spike on the summit
+        & (crest < sbp + 1.5 * pulse)  # ringing after a flush
         & ~_any_between(walls, foot, bumps.at + 0.25 * period)
-        & ~_clipped(x, sample, np.round(block * bumps.upstroke).astype(np.intp), fs * shortest_s)
+        & ~clipped
     )
+    good &= np.r_[False, good[:-1]] | np.r_[good[1:], False]  # one bump alone is no pulse
     linked = np.r_[False, good[:-1]] & (step < 1.75 * period)
     linked[1:] &= ~_any_between(walls, bumps.at[:-1], bumps.at[1:])
     edges = np.round(bumps.upstroke).astype(np.intp)
@@ -202,23 +215,19 @@ def _find_beats(
         np.where(linked, mean, np.nan),
         np.where(linked, step * block / fs, np.nan),
     )
-    stray_bpm = 60 * fs / block / period[arterial & steady & ~in_range]
-    return PressureBeats(*(column[good] for column in beats)), stray_bpm
+    stray = arterial & ~in_range & (step < np.inf)
+    stray[stray] = _typical(np.abs(step / period - 1)[stray]) < 0.1
+    stray_bpm = 60 * fs / block / step[stray]
+    return PressureBeats(*(column[good] for column in beats)), stray_bpm, sample[clipped]
 
 
 def _smooth(x: Floats, block: int, *, blur: bool) -> Floats:
     """Average blocks of samples, and wall off what is missing or implausible."""
-    usable = len(x) // block * block
-    wave = x[:usable:block].copy()
     with np.errstate(invalid="ignore", over="ignore"):
-        for offset in range(1, block):
-            wave += x[offset:usable:block]
-        wave *= 1 / block
-        bad = ~((wave > PLAUSIBLE_MMHG[0]) & (wave < PLAUSIBLE_MMHG[1]))
-        if blur:
-            wave[1:-1] = (wave[:-2] + wave[1:-1] + wave[2:]) * (1 / 3)
-            bad[1:-1] |= bad[:-2] | bad[2:]
-    wave[bad] = _WALL
+        wave = x[: len(x) // block * block].reshape(-1, block) @ np.full(block, 1 / block)
+    wave[~((wave > PLAUSIBLE_MMHG[0]) & (wave < PLAUSIBLE_MMHG[1]))] = 3 * _WALL
+    if blur and len(wave) > 2:
+        wave[1:-1] = np.convolve(wave, np.full(3, 1 / 3), "valid")
     return wave
 
 
@@ -243,8 +252,8 @@ def _systoles(
     too late to be the dicrotic wave of the beat before, which keeps weak premature beats.
     """
     at, height = bumps.at, bumps.height
-    scale = np.minimum(_tallest(at, height, -longest), _tallest(at, height, longest))
-    strong = (height >= 0.65 * scale) & (height >= 0.65 * _tallest(at, height, -1.5 * shortest))
+    scale = np.minimum(*(_tallest(at, height, 2 * longest, ahead=way) for way in (False, True)))
+    strong = (height >= 0.65 * scale) & (height >= 0.65 * _tallest(at, height, 1.5 * shortest))
     strong[1:] &= bumps.upstroke[1:] > at[:-1]  # twin summits of one bump
     clear = bumps.take(strong)
     if len(clear.at) < 2:
@@ -262,10 +271,10 @@ def _systoles(
     refractory = np.minimum(0.5 * period, shortest)
     after_gap = (at < dicrotic) | _any_between(walls, at - dicrotic, at)
     keep = (
-        (height >= _tallest(at, height, -refractory))
-        & (height >= _tallest(at, height, refractory))
-        & (height >= 0.65 * np.minimum(_tallest(at, height, -dicrotic), 1.5 * pulse))
-        & (height >= 0.33 * np.minimum(_tallest(at, height, -0.52 * period), pulse))
+        (height >= _tallest(at, height, refractory))
+        & (height >= _tallest(at, height, refractory, ahead=True))
+        & (height >= 0.65 * np.minimum(_tallest(at, height, dicrotic), 1.5 * pulse))
+        & (height >= 0.33 * np.minimum(_tallest(at, height, 0.52 * period), pulse))
         & (~after_gap | (height >= 0.65 * pulse))
     )
     keep[keep] = ~_twins(bumps.take(keep), refractory[keep])
@@ -289,18 +298,47 @@ def _extras(bumps: _Bumps) -> Mask:
     return extra
 
 
-def _tallest(at: Indices, height: Floats, reach: float | Floats) -> Floats:
-    """Greatest height from each bump to `reach` after it, or before it if negative."""
-    here = np.arange(len(at))
-    if np.all(np.less(reach, 0)):
-        first, last = np.searchsorted(at, at + reach), here + 1
-    else:
-        first, last = here, np.searchsorted(at, at + reach, side="right")
-    return np.maximum.reduceat(np.r_[height, 0], np.column_stack([first, last]).ravel())[::2]
+def _tallest(at: Indices, height: Floats, reach: float | Floats, *, ahead: bool = False) -> Floats:
+    """Greatest height from `reach` before each bump up to it; or from it on, if `ahead`."""
+    tallest, reach = height.copy(), np.broadcast_to(reach, at.shape)
+    for lag in range(1, len(at)):
+        earlier, later = slice(None, -lag), slice(lag, None)
+        own, other = (earlier, later) if ahead else (later, earlier)
+        near = at[later] - at[earlier] <= reach[own]
+        if not near.any():
+            break
+        np.maximum(tallest[own], height[other] * near, out=tallest[own])
+    return tallest
+
+
+def _like_noise(wave: Floats, at: Indices, pulse: Floats, period: Floats) -> Mask:
+    """Noise has bumps too: uneven ones, with its mean halfway between crest and trough.
+
+    A heart may be as uneven, but its pressure spends most of each cycle near the trough.
+    """
+
+    def usual(values: Floats) -> Floats:
+        return _typical(np.r_[values[0], values], 3 * _NEIGHBOURS)
+
+    steps = np.diff(at)
+    uneven = usual(np.abs(steps - np.roll(steps, 1)) / period[1:]) > 0.1
+    if not uneven.any():
+        return uneven
+    trough = np.minimum.reduceat(wave, at)[:-1]
+    mean = np.add.reduceat(wave, at)[:-1] / steps
+    crest = (wave[at[1:]] + wave[at[:-1]]) / 2
+    wander = usual(np.abs(trough - np.roll(trough, 1)) / pulse[1:])
+    halfway = usual((mean - trough) / (crest - trough)) > 0.44
+    return uneven & (wander > np.where(halfway, 0.05, 0.3))
+
+
+def _over(extreme: np.ufunc, wave: Floats, first: NDArray, last: Indices) -> Floats:
+    edges = np.column_stack([first.astype(np.intp).clip(0), last])
+    return extreme.reduceat(wave, edges.ravel())[::2]
 
 
 def _typical(values: Floats, size: int = _NEIGHBOURS) -> Floats:
-    return median_filter(values, min(size, len(values)), mode="reflect")
+    return median_filter(values, min(size, len(values)), mode="reflect") if len(values) else values
 
 
 def _any_between(walls: Indices, first: NDArray, last: NDArray) -> Mask:

@@ -1,3 +1,5 @@
+from ._clinical import plot_episodes as plot_episodes
+from ._clinical import plot_patil as plot_patil
 from ._embedding import plot_embedding as plot_embedding
 from ._evaluation import write_report as write_report
 from ._learners import plot_learner_roc as plot_learner_roc
