@@ -33,9 +33,12 @@ NORMAL, ECTOPIC, LEFT_OUT, UNUSABLE = range(4)
 
 _VOTERS = 5  # Intervals on each side that judge one.
 _VOTER_REACH_S = 15.0
+_SMOOTH = 0.75  # Of the tolerance.
+_CALM_BEATS = 24
+_NOTCH_SWING = 14  # Median successive differences: over 5 SD, were the intervals white noise.
 _LIMIT_MARGIN = 1.1  # A heart that beats at a limit has half its intervals just beyond it.
 _SLACK = 0.3  # Share of an interval that time stamps may be off by; an omitted beat adds more.
-_LONGEST_BRIDGE = 4  # In beats.
+_LONGEST_BRIDGE = 4.5  # In beats.
 _LEAST_FOR_SPECTRUM = 5
 _SLOPE_CYCLES = 30  # Of the fastest wave: 75 s for people, three cycles of the slowest in LF.
 
@@ -54,9 +57,10 @@ class Intervals(NamedTuple):
     """Shape (n_known + 1, n_intervals). Row k holds the verdict once k later ones are known."""
 
 
-def is_plausible(ms: Floats, hr_bpm: Band) -> NDArray[np.bool_]:
+def is_plausible(ms: Floats | float, hr_bpm: Band) -> NDArray[np.bool_]:
     """Tell which intervals a heart with these rate limits can have."""
-    return (ms >= 6e4 / hr_bpm[1] / _LIMIT_MARGIN) & (ms <= 6e4 / hr_bpm[0] * _LIMIT_MARGIN)
+    shortest, longest = 6e4 / hr_bpm[1] / _LIMIT_MARGIN, 6e4 / hr_bpm[0] * _LIMIT_MARGIN
+    return np.logical_and(ms >= shortest, ms <= longest)
 
 
 def from_beats(times: Floats, ms: Floats, *, hr_bpm: Band, tolerance: float | None) -> Intervals:
@@ -111,6 +115,12 @@ def _mark_ectopics(
     short, long = np.where(
         sure_before, odd_before & (odd_after | ~sure_after), odd_after & (after[0] >= 4)
     )
+    # Deep breathing swings as far as an ectopic beat does, but in small steps.
+    change = np.where(follows, np.diff(ms, prepend=np.nan), np.nan)
+    smooth = abs(change) < _SMOOTH * tolerance * ms
+    abrupt = ~smooth | ((np.arange(_VOTERS + 1) > 0)[:, None] & ~np.roll(smooth, -1))
+    short, long = short & abrupt, long & abrupt
+    short[1:, _notches(times, ms, change, tolerance / 2)] = True
     # The interval that a premature beat opens is not normal either, whatever its length.
     one_more_known = np.minimum(np.arange(_VOTERS + 1) + 1, _VOTERS)
     opened = follows & np.roll(short[one_more_known], 1, axis=1)
@@ -119,6 +129,17 @@ def _mark_ectopics(
     verdicts[short | long | opened] = LEFT_OUT
     verdicts[(short | (long & ~opened)) & sure_after] = ECTOPIC
     return verdicts
+
+
+def _notches(times: Floats, ms: Floats, change: Floats, depth: float) -> Indices:
+    """Find mildly premature beats: one interval dips and the next rebounds, in a calm rhythm."""
+    drop, rebound = -change[:-1], change[1:]
+    dips = np.flatnonzero(np.minimum(drop, rebound) > depth * (ms[:-1] + drop))
+    past = dips[:, None] - np.arange(1, _CALM_BEATS + 1)
+    near = times[dips, None] - times[past.clip(0)] < 2 * _VOTER_REACH_S
+    recent = np.where(near, abs(change[past.clip(0)]), np.nan)
+    known = np.isfinite(recent).sum(axis=1) >= _CALM_BEATS / 2
+    return dips[known & ((drop + rebound)[dips] > _NOTCH_SWING * row_quantiles(recent, [0.5])[0])]
 
 
 def variability(
@@ -130,7 +151,7 @@ def variability(
     need normal intervals in a quarter of it.
     """
     lo, hi = event_bounds(intervals.times, start, stop)
-    if not len(intervals.ms):
+    if not len(intervals.ms):  # One unusable interval gives the indices below something to hit.
         intervals = from_beats(np.zeros(1), np.ones(1), hr_bpm=(1, 2), tolerance=None)
     measures: dict[str, Floats] = {}
     spectral = np.full((3, len(bands), len(lo)), np.nan)
@@ -211,9 +232,8 @@ def _bridged(beats: _Beats) -> _Beats:
     usual_s = (span_s[:-1] + span_s[1:]) / 2
     hole_s = np.diff(middle_s) - usual_s
     n_missing = np.floor(hole_s / usual_s + 1 - _SLACK).astype(np.intp)
-    holes = np.flatnonzero(
-        (np.diff(window) == 0) & (n_missing > 0) & (n_missing <= _LONGEST_BRIDGE)
-    )
+    brief = hole_s < _LONGEST_BRIDGE * ms[1:] / 1e3
+    holes = np.flatnonzero((np.diff(window) == 0) & (n_missing > 0) & brief)
     n_missing = n_missing[holes]
     left, n = np.repeat(holes, n_missing), np.repeat(n_missing, n_missing)
     rank = ranges(np.zeros_like(holes), n_missing)
@@ -223,7 +243,7 @@ def _bridged(beats: _Beats) -> _Beats:
         ms[left] + (ms[left + 1] - ms[left]) * (rank + 1) / (n + 1),
         hole_s[left] / n,
     )
-    return _Beats(*map(np.concatenate, zip(beats, filled, strict=True)))
+    return _Beats._make(map(np.concatenate, zip(beats, filled, strict=True)))
 
 
 def _band_powers(
@@ -233,7 +253,7 @@ def _band_powers(
     window, middle_s, ms, span_s = beats
 
     def total(values: Floats) -> Floats:
-        return np.bincount(window, values, n_windows)
+        return np.bincount(window, values, n_windows).astype(float, copy=False)
 
     top_hz = max(high for _, high in bands)
     # The taper of a long window is flat between its slopes, so that all of it counts alike.

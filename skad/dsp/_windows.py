@@ -127,14 +127,6 @@ def window_mean(x: ArrayLike, lo: Indices, hi: Indices) -> Floats:
     return mean
 
 
-def window_std(x: ArrayLike, lo: Indices, hi: Indices) -> Floats:
-    """Return the sample standard deviation of each window; NaN with under two samples."""
-    std = np.empty(len(lo))
-    for rows, frame in frames(x, lo, hi):
-        std[rows] = row_moments(frame)[2]
-    return std
-
-
 def window_quantiles(x: ArrayLike, lo: Indices, hi: Indices, q: Sequence[float]) -> Floats:
     """Return quantiles of shape (n_quantiles, n_windows); 0 is the minimum and 1 the maximum."""
     quantiles = np.empty((len(q), len(lo)))

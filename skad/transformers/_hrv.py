@@ -5,6 +5,7 @@ from numbers import Real
 
 import numpy as np
 
+from skad.core._chunks import map_samples
 from skad.core._errors import InputError, warn
 from skad.core._features import Feature, FeatureStage
 from skad.core._names import kind_of, sibling
@@ -18,7 +19,6 @@ from skad.dsp._windows import (
     BandPowers,
     event_bounds,
     ratio,
-    sample_bounds,
     window_mean,
     window_quantiles,
 )
@@ -66,16 +66,6 @@ class HRVFeatures(FeatureStage):
         An interval is left out if it differs by more than this share from most of the five before
         it and from most of the five after it. A lasting change of rate therefore stays.
         None keeps every interval within the species' limits.
-    relative : {None, "difference", "ratio"}, default=None
-        Also give each feature against the recording's baseline.
-    channels : str or list of str, optional
-        Channels or kinds to work on. By default, every ``ecg``, ``ibi``, ``ppg`` and ``hr``.
-    fs : float, optional
-        Sampling rate in Hz, if X is an array of ECG of shape (n_windows, n_samples).
-    species : str or Species, optional
-        Species of such an array.
-    unit : str, optional
-        Unit of such an array.
 
     Examples
     --------
@@ -160,6 +150,11 @@ class HRVFeatures(FeatureStage):
 
         if kind != "hr" and signal.fs is None:
             beats = from_beats(signal.times, ms, hr_bpm=hr_bpm, tolerance=self.ectopic_tolerance)
+            if kind == "ibi" and len(beats.ms) >= _LEAST_TO_JUDGE and not beats.follows.any():
+                warn(
+                    f"{recording._name}: no interval of {channel!r} begins where another ends. "
+                    "Its times must be in seconds, each at the end of its interval."
+                )
             return beats, np.inf
 
         step_s = 1 / signal.fs if signal.fs else _usual_step_s(recording, channel)
@@ -186,11 +181,13 @@ def _thinned(signal: Signal, step_s: float) -> Signal:
     """Average a signal that is sampled faster than the heart can beat."""
     if signal.fs is None or signal.fs * step_s < 2:
         return signal
-    ends = step_s * np.arange(np.floor(signal.start / step_s) + 1, signal.stop / step_s + 1)
-    bounds = sample_bounds(ends - step_s, ends, fs=signal.fs, origin=signal.start)
-    values = signal.read()
-    means = window_mean(np.where(values > 0, values, np.nan), *bounds)
-    return Signal(means, 1 / step_s, unit=signal.unit, start=ends[0] - step_s if len(ends) else 0)
+    step = round(signal.fs * step_s)
+
+    def means(x: Floats) -> Floats:
+        lo = np.arange(0, len(x), step)
+        return window_mean(np.where(x > 0, x, np.nan), lo, lo + step)
+
+    return map_samples(signal, means, step=step)[0]
 
 
 def _to_ms(recording: Recording, channel: str, signal: Signal) -> Floats:

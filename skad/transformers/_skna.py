@@ -83,14 +83,6 @@ class SkNAExtractor(SignalStage):
         Time blanked around each beat, to which 10 ms are added for the filter to ring out. By
         default 1.5 times the species' QRS width. With 0, for a lead that holds no ECG, neither
         beats nor the ECG's quality are looked at.
-    channels : str or list of str, optional
-        Channels to work on. By default, every ``ecg``.
-    fs : float, optional
-        Sampling rate in Hz, if X is an array of shape (n_windows, n_samples).
-    species : str or Species, optional
-        Species of such an array.
-    unit : str, optional
-        Unit of such an array.
 
     See Also
     --------
@@ -110,10 +102,9 @@ class SkNAExtractor(SignalStage):
         """Refuse wrong parameters, too low a rate, and an unknown or implausible unit."""
         low_hz, high_hz = span("band_hz", self.band_hz)
         positive("The lower edge of band_hz", low_hz)
-        if positive("time_constant_ms", self.time_constant_ms) > 1000:
-            raise InputError(f"time_constant_ms can be 1000 at most, got {self.time_constant_ms}.")
-        if self.blank_ms not in (None, 0) and positive("blank_ms", self.blank_ms) > 500:
-            raise InputError(f"blank_ms can be 500 at most, got {self.blank_ms}.")
+        _within("time_constant_ms", self.time_constant_ms, 5, 1000)
+        if self.blank_ms not in (None, 0):
+            _within("blank_ms", self.blank_ms, 1, 6e4 / species_of(recording).hr_bpm[0] / 2)
 
         what = f"{recording._name}: the channel {channel!r}"
         fs = rate_of(recording[channel], what)
@@ -201,16 +192,6 @@ class BurstFeatures(FeatureStage):
         A fixed threshold in µV instead. An array has no baseline, so it needs one.
     min_duration_s : float, default=0.1
         Least time above the threshold, not counting blanked QRS complexes.
-    relative : {None, "difference", "ratio"}, default=None
-        Also give each feature against the recording's baseline.
-    channels : str or list of str, optional
-        Channels to work on. By default, every ``ecg``.
-    fs : float, optional
-        Sampling rate in Hz, if X is an array of raw ECG of shape (n_windows, n_samples).
-    species : str or Species, optional
-        Species of such an array.
-    unit : str, optional
-        Unit of such an array.
 
     See Also
     --------
@@ -232,7 +213,7 @@ class BurstFeatures(FeatureStage):
     def check(self, recording: Recording, channel: str) -> None:
         """Refuse wrong parameters, an array without a threshold, and a channel without SKNA."""
         positive("n_sd", self.n_sd)
-        positive("min_duration_s", self.min_duration_s, "number of seconds")
+        _within("min_duration_s", self.min_duration_s, 0.001, 10)
         if sibling(channel, "iskna") not in recording:
             SkNAExtractor().check(recording, channel)
         if self.threshold_uv is not None:
@@ -335,6 +316,11 @@ class BurstFeatures(FeatureStage):
             )
             return np.nan
         return resting_threshold(envelope, rectified.read(), fs, n_sd=self.n_sd)
+
+
+def _within(name: str, value: float | None, low: float, high: float) -> None:
+    if not low <= positive(name, value) <= high:
+        raise InputError(f"{name} must be from {low:g} to {high:g}, got {value!r}. Check its unit.")
 
 
 def _channels(recording: Recording, channel: str) -> tuple[Signal, Signal]:

@@ -12,6 +12,10 @@ from skad.dsp import _windows as w
 BANDS = [(0.04, 0.15), (0.15, 0.4)]
 
 
+def window_std(x, lo, hi):
+    return np.concatenate([[], *(w.row_moments(frame)[2] for _, frame in w.frames(x, lo, hi))])
+
+
 @pytest.mark.parametrize("fs", ["999.41", "2000.0", "10000", "0.1"])
 def test_edges_are_exact_after_a_day(fs):
     stop = np.arange(86_000, 86_500, 5)
@@ -37,7 +41,7 @@ def test_statistics_match_numpy_on_the_samples_present(values, windows):
     lo = np.array([first for first, _ in windows], int)
     hi = lo + np.array([length for _, length in windows], int)
     found = np.vstack(
-        [f(x, lo, hi) for f in (w.window_sum, w.coverage, w.window_mean, w.window_std)]
+        [f(x, lo, hi) for f in (w.window_sum, w.coverage, w.window_mean, window_std)]
         + [w.window_quantiles(x, lo, hi, [0, 0.2, 1])]
     )
     for column, a, b in zip(found.T, lo, hi, strict=True):
