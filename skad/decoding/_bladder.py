@@ -11,7 +11,7 @@ from skad.core._chunks import rate_of
 from skad.core._errors import InputError
 from skad.core._features import Feature, FeatureStage
 from skad.core._names import kind_of
-from skad.core._recording import Recording
+from skad.core._recording import Recording, species_of
 from skad.core._signal import Floats
 from skad.core._species import Species
 from skad.core._timeline import Labeler
@@ -75,7 +75,7 @@ class NerveBandPower(FeatureStage):
         No band reaches above this.
     segment_s : float, default=0.5
         Length of each Hann-tapered Fourier transform.
-    relative, channels, fs, species, unit
+    relative, features, channels, fs, species, unit : optional
         As for every :class:`~skad.core.FeatureStage`.
     """
 
@@ -135,7 +135,7 @@ class NerveBandPower(FeatureStage):
         usable = np.add.reduceat(np.isfinite(power).astype(np.intp), firsts, axis=1)
         mean = ratio(np.add.reduceat(np.nan_to_num(power), firsts, axis=1), usable)
         mean[usable < counts / 2] = np.nan
-        features = self.catalog(kind_of(channel), recording.species)  # type: ignore[arg-type]
+        features = self.catalog(kind_of(channel), species_of(recording))
         return {feature.name: row for feature, row in zip(features, mean, strict=True)}
 
     def _bands(self) -> list[tuple[float, float]]:

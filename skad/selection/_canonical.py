@@ -50,12 +50,13 @@ class CanonicalSelector(Selector):
         Level of the test against chance: Fisher's method over tasks, Holm's over features.
     cut_sd : float or None, default=1
         Keep features whose combined score is this many standard deviations above the mean of all.
-        That suits a large pool of mostly weak features. None skips the cut.
+        That suits a large pool of mostly weak features. The best one above chance always stays.
+        None skips the cut.
     max_distance : float, default=0.2
         Within a cluster, the scores of every pair correlate by at least ``1 - max_distance``.
     n_permutations : int, default=200
-        Draws to which each Gaussian null is fitted. Where X is indexed by ``time``, labels are
-        shifted in time, not shuffled, and folds are blocks of time.
+        Draws of chance labels, to whose scores a curve is fitted. Where X is indexed by ``time``,
+        folds are blocks of time, labels are shifted in time, and the p-value is a plain rank.
     random_state : int, RandomState or None, default=None
 
     Attributes
@@ -107,12 +108,9 @@ class CanonicalSelector(Selector):
             columns = columns[varies(values[np.ix_(rows, columns)])]
             folds, versions = _folds_and_labels(labels[rows], in_time, self.n_permutations, rng)
             table = fill_at_random(values[np.ix_(rows, columns)], rng)
-            for column, accuracies in zip(
-                columns, _accuracies(table, versions, folds), strict=True
-            ):
-                observed, null = accuracies[0], accuracies[1:]
-                z = (observed - null.mean()) / max(null.std(), 0.25 / np.sqrt(len(rows)))
-                self.accuracies_[task, column], log_p[task, column] = observed, stats.norm.logsf(z)
+            accuracies = _accuracies(table, versions, folds)
+            self.accuracies_[task, columns] = accuracies[:, 0]
+            log_p[task, columns] = _log_p(accuracies, len(rows), in_time)
 
         accuracy, log_ps = (
             pd.DataFrame(each.T).groupby(feature).mean().T for each in (self.accuracies_, log_p)
@@ -142,7 +140,7 @@ class CanonicalSelector(Selector):
 
         self.scores_, self.p_values_ = scores[feature], p_values[feature]
         self.clusters_ = clusters[feature]
-        self._keep(np.isin(feature, best), self.scores_)
+        self._keep(np.isin(feature, best), self.scores_, values)
         return self
 
     @property
@@ -198,7 +196,7 @@ def _folds_and_labels(
     n_folds = int(np.clip(np.bincount(labels).min(), 2, _MOST_FOLDS))
     if in_time:
         # Shuffling would let any slow feature beat chance, on labels that come in spells.
-        shifts = np.append(0, rng.integers(n // 10 + 1, n - n // 10, n_draws))
+        shifts = np.append(0, rng.permutation(np.arange(1, n))[:n_draws])
         return np.arange(n) * n_folds // n, labels[(np.arange(n)[:, None] + shifts) % n]
     folds = np.empty(n, dtype=np.intp)
     folds[np.lexsort([rng.random(n), labels])] = np.arange(n) % n_folds
@@ -238,6 +236,17 @@ def _leaves(x: Floats, folds: Indices) -> tuple[sparse.csr_array, Indices]:
     leaves = sparse.csr_array((np.ones(len(x), np.float32), (level, np.arange(len(x)))))[leaf_level]
     leaves.data *= folds[leaves.indices] != np.repeat(leaf_fold, np.diff(leaves.indptr))
     return leaves, leaf_of_row.ravel()
+
+
+def _log_p(accuracies: Floats, n_rows: int, in_time: bool) -> Floats:
+    """How rarely chance, in the later columns, does as well as the first."""
+    observed, null = accuracies[:, 0], accuracies[:, 1:]
+    if in_time:  # neighbouring shifts score alike, so they cannot be trusted to show a tail
+        return np.log((accuracies >= observed[:, None] - 1e-6).mean(axis=1))
+    mean, sd = null.mean(axis=1), null.std(axis=1).clip(0.25 / np.sqrt(n_rows))
+    # With a rare class the null leans to the right, and a Gaussian would make its tail too thin.
+    skew = (((null - mean[:, None]) / sd[:, None]) ** 3).mean(axis=1).clip(0)
+    return np.log(stats.pearson3.sf((observed - mean) / sd, skew).clip(1e-300))
 
 
 def _holm(p_values: Floats) -> Floats:

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from skad.core._errors import InputError, warn
 from skad.core._features import Feature, FeatureStage
 from skad.core._names import KINDS, PRESSURE_KINDS, kind_of, sibling
-from skad.core._recording import Recording
+from skad.core._recording import Recording, species_of
 from skad.core._signal import Floats, Signal
 from skad.core._species import Species
 from skad.core._units import find_unit
@@ -42,7 +42,7 @@ class Catch22Features(FeatureStage):
         Channels or kinds. By default every raw one but blood and bladder pressure. Those that
         other stages add, such as ``"ecg_beats"`` (the intervals), ``"ecg_clean"``,
         ``"ppg_clean"`` or ``"iskna"``, are computed with the defaults if no stage came before.
-    relative, fs, species, unit
+    relative, features, fs, species, unit : optional
         As for every :class:`~skad.core.FeatureStage`.
 
     References
@@ -76,7 +76,7 @@ class Catch22Features(FeatureStage):
                     f"catch22 is slow on the {(hi - lo).max()} samples in a window of {channel!r}. "
                     "Consider a slower channel, as in Catch22Features(channels='ecg_beats')."
                 )
-        features = self.catalog(kind_of(channel), recording.species)  # type: ignore[arg-type]
+        features = self.catalog(kind_of(channel), species_of(recording))
         return dict(zip((f.name for f in features), _catch22(windows).T, strict=True))
 
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -91,23 +91,28 @@ class Catch22Features(FeatureStage):
         check_is_fitted(self)
         first = self._timeline(X[:1])["recording"].iloc[0]
         self._check_recordings([first], self.species_name_)
-        if self._columns(*first.signals, first.species) != self.feature_names_out_:  # type: ignore[call-arg]
-            return super().transform(X)
-        values = _catch22(np.ascontiguousarray(X, dtype=np.float64))
-        return pd.DataFrame(values, columns=self.feature_names_out_)
+        names = list(self._columns(self._sources(first)[0], species_of(first)))
+        table = pd.DataFrame(_catch22(np.ascontiguousarray(X, dtype=np.float64)), columns=names)
+        return table.reindex(columns=self.feature_names_out_)
 
     def _sources(self, recording: Recording) -> list[str]:
-        if recording._is_window or not self._named():
-            return super()._sources(recording)
-        derivable = [
-            sibling(source, kind)
+        return list(dict.fromkeys([*super()._sources(recording), *self._derivable(recording)]))
+
+    def _reads(self, recording: Recording) -> list[str]:
+        used = {*self._sources(recording), *self._derivable(recording).values()}
+        return [name for name in recording._raw if name in used]
+
+    def _derivable(self, recording: Recording) -> dict[str, str]:
+        """The named channels that a signal stage can add, each with the channel it comes from."""
+        offered = {
+            sibling(source, kind): source
             for stage in self.needs
             for source in recording._raw
             for kind in stage.adds
             if kind_of(source) in stage.kinds
-        ]
-        channels, named = dict.fromkeys([*recording.signals, *derivable]), self._named()
-        return [name for name in channels if name in named or kind_of(name) in named]
+        }
+        named = set(self._named())
+        return {name: source for name, source in offered.items() if named & {name, kind_of(name)}}
 
     def _prepared(self, recording: Recording) -> Recording:
         ready = all(name in recording for name in self._sources(recording))
@@ -134,15 +139,17 @@ def _pycatch22() -> ModuleType:
 def _catch22(windows: Iterable[Floats]) -> Floats:
     """Shape (n_windows, 22). Only windows that the C code is safe with reach it."""
     compute, missing = _pycatch22().catch22_all, [np.nan] * 22
-    # NaN fails the comparison, and what varies by rounding alone is constant.
-    rows = [
-        compute(x, mask_nans=False)["values"]
-        if len(x) >= LEAST_SAMPLES and 1e-13 * abs(top := x.max()) < top - x.min() < np.inf
-        else missing
-        for x in windows
-    ]
+    rows = [compute(x, mask_nans=False)["values"] if _is_usable(x) else missing for x in windows]
     values = np.array(rows, dtype=np.float64)
     return np.where(np.isinf(values), np.nan, values)
+
+
+def _is_usable(x: Floats) -> bool:
+    if len(x) < LEAST_SAMPLES:
+        return False
+    low, high = float(x.min()), float(x.max())
+    # NaN fails the comparison, and what varies by rounding alone is constant.
+    return 1e-13 * abs(high) < high - low < np.inf
 
 
 def _unbroken_values(signal: Signal, start: Floats, stop: Floats) -> Iterable[Floats]:
