@@ -12,6 +12,8 @@ from . import report as report
 from . import selection as selection
 from . import transformers as transformers
 from .clinical import AlarmRule as AlarmRule
+from .clinical import EpisodeLabels as EpisodeLabels
+from .clinical import EpisodeRule as EpisodeRule
 from .clinical import EventLabels as EventLabels
 from .clinical import PressureRise as PressureRise
 from .clinical import find_episodes as find_episodes

@@ -8,18 +8,24 @@ from typing import Annotated, Any
 import typer
 
 from skad.cli._console import complain, plain_warnings, say, typed
+from skad.cli._detect import detect
 from skad.cli._episodes import episodes
 from skad.cli._evaluate import demo, evaluate
 from skad.cli._features import features
 from skad.cli._info import info
+from skad.cli._monitor import monitor
 from skad.cli._options import with_shared_options
 from skad.cli._patil import patil
+from skad.cli._train import train
 
 COMMANDS: dict[str, Callable[..., None]] = {
     "demo": demo,
     "info": info,
     "features": features,
     "evaluate": evaluate,
+    "train": train,
+    "detect": detect,
+    "monitor": monitor,
     "episodes": episodes,
     "patil": patil,
 }

@@ -42,7 +42,20 @@ def alarms_of(course: pd.DataFrame, rule: AlarmRule) -> NDArray[np.bool_]:
 def score_alarms(
     course: pd.DataFrame, alarm: ArrayLike, rule: AlarmRule, step: float
 ) -> dict[str, float]:
-    """Return the share of episodes caught, false alarms per usable hour, and the median delay.
+    """Return the share of episodes caught, false alarms per usable hour, and the median delay."""
+    delays_s, n_episodes, n_false, usable_h = count_alarms(course, alarm, rule, step)
+    return {
+        "n_episodes": n_episodes,
+        "episodes_caught": len(delays_s) / n_episodes if n_episodes else np.nan,
+        "false_alarms_per_hour": n_false / usable_h if usable_h else np.nan,
+        "delay_s": float(np.median(delays_s)) if delays_s else np.nan,
+    }
+
+
+def count_alarms(
+    course: pd.DataFrame, alarm: ArrayLike, rule: AlarmRule, step: float
+) -> tuple[list[float], int, int, float]:
+    """Return the delays of episodes caught, the episodes, the false alarms and the usable hours.
 
     Only the moment at which an alarm is raised counts, so one that never ends catches nothing.
     """
@@ -58,12 +71,7 @@ def score_alarms(
             n_episodes += 1
         n_false += int(false.sum())
     usable_h = (~np.isnan(label) & course["probability"].notna().to_numpy()).sum() * step / 3600
-    return {
-        "n_episodes": n_episodes,
-        "episodes_caught": len(delays_s) / n_episodes if n_episodes else np.nan,
-        "false_alarms_per_hour": float(n_false / usable_h) if usable_h else np.nan,
-        "delay_s": float(np.median(delays_s)) if delays_s else np.nan,
-    }
+    return delays_s, n_episodes, n_false, float(usable_h)
 
 
 def alarm_curve(course: pd.DataFrame, rule: AlarmRule, step: float) -> pd.DataFrame:

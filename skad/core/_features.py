@@ -54,23 +54,6 @@ class FeatureStage(Stage):
     A subclass sets `kinds`, declares its parameters as annotated class attributes, and
     implements :meth:`catalog` and :meth:`compute`. Where two channels of a device offer the
     same feature, the earlier of `kinds` supplies it. A recording without the channel gives NaN.
-
-    Parameters
-    ----------
-    relative : {None, "difference", "ratio"}, default=None
-        Also give each feature against its median over windows of the recording's baseline,
-        in a column that ends in ``_diff`` or ``_ratio``.
-    features : list of str or "measurable", optional
-        The columns to give, by name or by a pattern such as ``"hrv.*_ms"``; or those that the
-        training windows are long enough for. By default, all.
-    channels : str or list of str, optional
-        Channels or kinds to work on. By default, all of the stage's kinds.
-    fs : float, optional
-        Sampling rate in Hz, if X is an array of shape (n_windows, n_samples).
-    species : str or Species, optional
-        Species of such an array.
-    unit : str, optional
-        Unit of such an array.
     """
 
     _: KW_ONLY

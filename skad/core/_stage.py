@@ -1,6 +1,8 @@
 """What signal stages and feature stages share, and the base of signal stages."""
 
 import copy
+import inspect
+import re
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
@@ -24,6 +26,23 @@ from skad.core._signal import Signal
 from skad.core._species import Species
 from skad.core._timeline import COLUMNS, by_recording, is_timeline, objects
 
+_SHARED_PARAMETERS = {
+    "relative": """{None, "difference", "ratio"}, default=None
+    Also give each feature against its median over windows of the recording's baseline, in a
+    column that ends in ``_diff`` or ``_ratio``.""",
+    "features": """list of str or "measurable", optional
+    The columns to give, by name or by a pattern such as ``"hrv.*_ms"``; or those that the
+    training windows are long enough for. By default, all.""",
+    "channels": """str or list of str, optional
+    Channels or kinds to work on. By default, all of the kinds that the stage is made for.""",
+    "fs": """float, optional
+    Sampling rate in Hz, if X is an array of shape (n_windows, n_samples).""",
+    "species": """str or Species, optional
+    Species of such an array.""",
+    "unit": """str, optional
+    Unit of such an array.""",
+}
+
 
 @dataclass_transform(eq_default=False)
 @dataclass(eq=False, repr=False)
@@ -44,6 +63,7 @@ class Stage(TransformerMixin, BaseEstimator, ABC):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
+        cls.__doc__ = _with_shared_parameters(cls)
         dataclass(eq=False, repr=False)(cls)
         # A user's class can be edited and defined again under its name, so its results never last.
         cls._code = cls.__qualname__ if cls.__module__.startswith("skad.") else uuid.uuid4().hex
@@ -69,16 +89,14 @@ class Stage(TransformerMixin, BaseEstimator, ABC):
     def _named(self) -> list[str]:
         return [self.channels] if isinstance(self.channels, str) else list(self.channels or ())
 
+    def _wants(self, channel: str) -> bool:
+        return not {channel, kind_of(channel)}.isdisjoint(self._named() or self.kinds)
+
     def _sources(self, recording: Recording) -> list[str]:
         """The channels of `recording` that this stage works on."""
-        wanted = self._named() or self.kinds
-        return [
-            name
-            for name in recording.signals
-            if (name in wanted or kind_of(name) in wanted)
-            # Only a kind that no default reads, named on purpose, may be the labels' source.
-            and not (name in recording._reference and kind_of(name) in self.kinds)
-        ]
+        # Only a kind that no default reads, named on purpose, may be the labels' source.
+        barred = {name for name in recording._reference if kind_of(name) in self.kinds}
+        return [name for name in recording.signals if self._wants(name) and name not in barred]
 
     def _reads(self, recording: Recording) -> list[str]:
         """The recorded channels that its results depend on."""
@@ -175,17 +193,6 @@ class SignalStage(TimelineOutput, Stage):
 
     A subclass sets `kinds` and `adds`, declares its parameters as annotated class attributes,
     and implements :meth:`derive`. The channels are computed when first read, once per process.
-
-    Parameters
-    ----------
-    channels : str or list of str, optional
-        Channels or kinds to work on. By default, all of the stage's kinds.
-    fs : float, optional
-        Sampling rate in Hz, if X is an array of shape (n_windows, n_samples).
-    species : str or Species, optional
-        Species of such an array.
-    unit : str, optional
-        Unit of such an array.
     """
 
     adds: ClassVar[tuple[str, ...]] = ()
@@ -244,3 +251,17 @@ def _added_by(stages: Iterable[type[SignalStage]]) -> Iterable[str]:
     for stage in stages:
         yield from stage.adds
         yield from _added_by(stage.needs)
+
+
+def _with_shared_parameters(stage: type[Stage]) -> str:
+    """Return a stage's docstring, with the parameters that it inherits and does not describe."""
+    text, heading = inspect.cleandoc(stage.__doc__ or stage.__name__), "\n\nParameters\n----------"
+    shared = "".join(
+        f"\n{name} : {meaning}"
+        for name, meaning in _SHARED_PARAMETERS.items()
+        if hasattr(stage, name) and f"\n{name} : " not in text
+    )
+    sections = re.split(r"(?=\n\n[\w ]+\n-{3,}\n)", text)
+    if heading not in text:
+        sections.insert(1, heading)
+    return "".join(part + shared if part.startswith(heading) else part for part in sections)

@@ -16,6 +16,11 @@ class Buffer:
         self.last = -math.inf  # time of the latest sample
         self._chunks: list[tuple[Floats, Floats]] = []  # times (or only the first) and values
 
+    @property
+    def next_due(self) -> float:
+        """The earliest time that another sample can have."""
+        return self.last + (1 / self.fs if self.fs else 0)
+
     def check(self, chunk: Signal) -> None:
         """Refuse a chunk that cannot follow the earlier ones."""
         if (chunk.fs, chunk.unit) != (self.fs, self.unit):
@@ -55,8 +60,8 @@ class Buffer:
             times, values = map(np.concatenate, zip(*chunks, strict=True))
             return Signal(values, times=times, unit=self.unit).between(start, stop) or None
         # Where the buffer reaches past the span, a gap at its edge is NaN, as it is in a file.
-        lo = self._index(max(start, self._chunks[0][0][0]))
-        hi = self._index(min(stop, self.last + 1 / self.fs))
+        edges = max(start, self._chunks[0][0][0]), min(stop, self.next_due)
+        lo, hi = (math.ceil((edge - self.origin) * self.fs - 1e-4) for edge in edges)
         joined = np.full(max(hi - lo, 0), np.nan)
         for times, values in chunks:
             at = self._index(times[0]) - lo

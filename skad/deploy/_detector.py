@@ -17,12 +17,13 @@ from skad.core._checks import positive
 from skad.core._errors import InputError, warn
 from skad.core._recording import Recording, species_of
 from skad.core._signal import Floats, Signal
-from skad.core._species import Species
+from skad.core._species import Species, as_species
 from skad.core._stage import Stage
 from skad.core._table import (
     check_labels,
+    check_length,
     decide,
-    find_subjects,
+    fit_with_groups,
     has_decision,
     normal_position,
 )
@@ -80,12 +81,11 @@ class Detector(ClassifierMixin, BaseEstimator):
         if not is_timeline(X) or X.empty:
             raise InputError("A Detector is fitted on the X of make_dataset, not on a table.")
         y = check_labels(y, len(X), "Detector")
-        subjects = find_subjects(X, groups, len(X))
-        names = X.index.get_level_values("subject").to_numpy() if groups is None else groups
+        subjects = np.asarray(X.index.get_level_values("subject") if groups is None else groups)
+        check_length("groups", subjects, len(X))
         recordings = [recording for recording, _ in by_recording(X)]
 
-        pipeline = clone(self.pipeline)
-        pipeline.fit(X, y, **({"groups": names} if hasattr(pipeline, "refit") else {}))
+        pipeline = fit_with_groups(clone(self.pipeline), X, y, subjects)
         self.pipeline_ = getattr(pipeline, "best_estimator_", pipeline)
         self.classes_ = np.asarray(self.pipeline_.classes_)
         self.species_constants_ = asdict(species_of(recordings[0]))
@@ -94,7 +94,7 @@ class Detector(ClassifierMixin, BaseEstimator):
         self.window_s_ = round(float((X["stop"] - X["start"]).median()), 6)
         self.validation_: dict[str, Any] | None = None
         if alarm.false_alarms_per_hour is not None:
-            alarm.threshold = self._choose_threshold(alarm, X, y, np.asarray(subjects))
+            alarm.threshold = self._choose_threshold(alarm, X, y, subjects)
         self.alarm_ = alarm
         return self
 
@@ -141,13 +141,8 @@ class Detector(ClassifierMixin, BaseEstimator):
         check_is_fitted(self)
         if not isinstance(recording, Recording):
             raise InputError(f"detect takes one Recording, from skad.read; got {recording!r:.60}.")
-        name, species = recording._name, species_of(recording)
-        if species != self.species_:
-            differs = "has other constants" if species.name == self.species_.name else "differs"
-            raise InputError(
-                f"{name} is a {species.name}, but the detector was trained on the species "
-                f"{self.species_.name}, which {differs}. Check the species, or train one for it."
-            )
+        name = recording._name
+        self._check_species(species_of(recording), name)
         missing = [channel for channel in self.channels_ if channel not in recording]
         problem = (
             f"{name} lacks the channel {', '.join(missing)}, which the detector reads. "
@@ -163,6 +158,19 @@ class Detector(ClassifierMixin, BaseEstimator):
         self._check_rates(recording._raw)
         return recording._with(_reference=frozenset(recording._raw) - set(self.channels_))
 
+    def _check_species(self, given: str | Species, who: str) -> None:
+        species, trained = as_species(given), self.species_
+        if species.name != trained.name:
+            raise InputError(
+                f"{who} is a {species.name}, but the detector was trained on the species "
+                f"{trained.name}. Check the species, or train a detector for this one."
+            )
+        if species != trained:
+            raise InputError(
+                f"{who} is a {species.name} with other constants than the detector was trained "
+                "on. Read the recording with species=detector.species_."
+            )
+
     def _check_rates(self, signals: Mapping[str, Signal]) -> None:
         for channel, signal in signals.items():
             rates = self.channels_.get(channel, {}).get("fs")
@@ -173,7 +181,7 @@ class Detector(ClassifierMixin, BaseEstimator):
                 )
 
     def _choose_threshold(
-        self, alarm: AlarmRule, X: pd.DataFrame, y: NDArray[Any], subjects: NDArray[np.intp]
+        self, alarm: AlarmRule, X: pd.DataFrame, y: NDArray[Any], subjects: NDArray[Any]
     ) -> float:
         abnormal = y != self.classes_[normal_position(self.classes_)]
         if len(np.unique(subjects[abnormal])) < 2:
@@ -185,7 +193,9 @@ class Detector(ClassifierMixin, BaseEstimator):
         folds = StratifiedGroupKFold(min(_THRESHOLD_FOLDS, len(np.unique(subjects))))
         for train, test in folds.split(X, abnormal, subjects):
             if len(test):
-                fitted = clone(self.pipeline_).fit(X.iloc[train], y[train])
+                fitted = fit_with_groups(
+                    clone(self.pipeline_), X.iloc[train], y[train], subjects[train]
+                )
                 whole, label = whole_timeline(X.iloc[test], abnormal[test], step)
                 course = {"label": label, "probability": _abnormal(fitted, whole)}
                 courses.append(pd.DataFrame(course, index=whole.index))

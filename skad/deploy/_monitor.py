@@ -15,6 +15,7 @@ from skad.core._chunks import LOOK_AHEAD_S, MEMORY_S
 from skad.core._errors import InputError, warn
 from skad.core._recording import BASELINE_S, Baseline, Recording, own_baseline
 from skad.core._signal import Floats, Signal
+from skad.core._stage import Stage
 from skad.core._timeline import instants
 from skad.deploy._buffer import Buffer
 from skad.deploy._detector import Detector, decisions, parts_of
@@ -56,8 +57,12 @@ class Monitor:
         pair = (0, baseline) if isinstance(baseline, Real) else baseline
         self._labelled = None if pair is None else span("baseline", pair)
         windows_s = [part.duration for _, part in parts if isinstance(part, Windower)]
-        history_s = max(getattr(part, "history_s", 0) for _, part in parts)
-        self._past_s = MEMORY_S + history_s + max(detector.window_s_, *windows_s, 0)
+        least_s = MEMORY_S + max([detector.window_s_, *windows_s])
+        stages = [part for _, part in parts if isinstance(part, Stage)]
+        self._past_s = {
+            channel: least_s + max([0, *(s.history_s for s in stages if s._wants(channel))])
+            for channel in detector.channels_
+        }
         self._buffers: dict[str, Buffer] = {}
         self._baselines: dict[str, Baseline] = {}
         self._turns: list[set[str]] = []
@@ -120,7 +125,7 @@ class Monitor:
         for channel, chunk in chunks.items():
             if channel in self._buffers:
                 self._buffers[channel].check(chunk)
-            if chunk.fs and chunk.start < self._passed:
+            if self._state and chunk.fs and chunk.start < self._passed:
                 warn(
                     f"Samples of {channel} came after the decisions that needed them. Push all "
                     "sensors' chunks together, or hold decisions back with now=."
@@ -131,11 +136,13 @@ class Monitor:
         """How far the samples reach, waiting for sensors that are pushed in turns."""
         if not pushed:
             return -math.inf
-        # A slow sensor's next sample is far off, and says nothing of how far the others are.
-        reach_s = 1 / max(1.0, *(buffer.fs or math.inf for buffer in self._buffers.values()))
         own = max((at for at, turn in enumerate(self._turns) if turn & pushed), default=-1)
         self._turns = [*self._turns[own + 1 :], pushed]
-        return reach_s + min(max(self._buffers[c].last for c in turn) for turn in self._turns)
+        buffers = self._buffers
+        awaited = min(max(buffers[channel].next_due for channel in turn) for turn in self._turns)
+        # A slow sensor's next sample is far off, and says nothing of how far the others are.
+        step_s = min([1.0, *(1 / buffer.fs for buffer in buffers.values() if buffer.fs)])
+        return min(awaited, max(buffer.last for buffer in buffers.values()) + step_s)
 
     def _decide(self, times: Floats) -> pd.DataFrame:
         first, last = times[0], times[-1]
@@ -154,7 +161,7 @@ class Monitor:
         for channel, buffer in self._buffers.items():
             waiting_s = 0 if channel in self._baselines else BASELINE_S
             if not self._labelled or last > self._labelled[1]:
-                buffer.forget(last - self._past_s - waiting_s)
+                buffer.forget(last - self._past_s[channel] - waiting_s)
         return decisions(times, probability, alarm)
 
     def _find_baselines(self, until: float) -> dict[str, Baseline]:
@@ -175,7 +182,7 @@ class Monitor:
 
     def _recording(self, first: float, stop: float) -> Recording | None:
         """Return what windows ending from `first` on depend on, or None if all is silent."""
-        parts = {c: b.between(first - self._past_s, stop) for c, b in self._buffers.items()}
+        parts = {c: b.between(first - self._past_s[c], stop) for c, b in self._buffers.items()}
         signals = {channel: signal for channel, signal in sorted(parts.items()) if signal}
         events = [(*self._labelled, "baseline")] if self._labelled else None
         if not signals:

@@ -76,7 +76,7 @@ def make_features(
         raise InputError(
             f"The recordings have no channel that a detector reads ({', '.join(usable)}). They "
             f"have: {', '.join(has)}. Say which is which when reading, as in "
-            "channels={'ecg': 'Channel 1'} (--channel ecg=NAME, or an ecg column in the study table)."
+            "channels={'ecg': 'Channel 1'}, --channel ecg=NAME or a study table's ecg column."
         )
     steps = feature_steps(channels, window, usual_s, relative)
     return Pipeline(steps).set_output(transform="pandas")

@@ -2,13 +2,15 @@ from ._catch22 import Catch22Features as Catch22Features
 from ._ecg import BeatDetector as BeatDetector
 from ._ecg import ECGCleaner as ECGCleaner
 from ._eda import EDAFeatures as EDAFeatures
+from ._embedding import FeatureEmbedding as FeatureEmbedding
+from ._embedding import RobustSigmoidScaler as RobustSigmoidScaler
 from ._hrv import HRVFeatures as HRVFeatures
 from ._morphology import ECGMorphologyFeatures as ECGMorphologyFeatures
 from ._outliers import ZScoreOutlierFilter as ZScoreOutlierFilter
 from ._outliers import ZScoreOutlierSampler as ZScoreOutlierSampler
 from ._ppg import PPGCleaner as PPGCleaner
-from ._ppg_features import PPGFeatures as PPGFeatures
 from ._ppg import PulseDetector as PulseDetector
+from ._ppg_features import PPGFeatures as PPGFeatures
 from ._quality import signal_quality as signal_quality
 from ._skna import BurstFeatures as BurstFeatures
 from ._skna import SkNAExtractor as SkNAExtractor

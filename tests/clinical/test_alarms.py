@@ -1,0 +1,108 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from skad import InputError, SkadWarning
+from skad.clinical import AlarmRule
+from skad.clinical._alarm_scores import alarms_of, score_alarms, threshold_for_budget
+from skad.dsp._alarms import quiet_state
+
+PLAIN = {"persistence_s": 0, "hysteresis": 0, "refractory_s": 0}
+LEVELS = {".": 0.1, "-": 0.45, "=": 0.5, "#": 0.9, "?": np.nan}
+
+
+@pytest.mark.parametrize(
+    ("settings", "given_", "wanted"),
+    [
+        ({}, ".=#-.", ".!!.."),
+        ({"persistence_s": 20}, "##.####.", ".....!!."),
+        ({"hysteresis": 0.2}, "-#--.-", ".!!!.."),
+        ({"refractory_s": 30}, "#.####", "!...!!"),
+        ({"refractory_s": 30}, "#?##", "!.!!"),
+        ({"persistence_s": 10}, "#?##", "...!"),
+    ],
+)
+def test_each_setting_does_what_it_says(settings, given_, wanted):
+    times = 10.0 * np.arange(len(given_))
+    alarm = AlarmRule(**PLAIN | settings).apply(times, [LEVELS[c] for c in given_])
+    assert "".join(".!"[int(on)] for on in alarm) == wanted
+
+
+@given(st.text(list(LEVELS), min_size=1, max_size=60), st.integers(0, 60))
+def test_live_and_whole_agree(text, cut):
+    times, probability = 5.0 * np.arange(len(text)), [LEVELS[c] for c in text]
+    rule, state = AlarmRule(refractory_s=15), quiet_state()
+    parts = [rule._advance(times[s], probability[s], state) for s in (slice(cut), slice(cut, None))]
+    np.testing.assert_array_equal(np.concatenate(parts), rule.apply(times, probability))
+
+
+@pytest.mark.parametrize("settings", [{"threshold": 50}, {"refractory_s": -1}, {"merge_s": None}])
+def test_bad_settings_are_named(settings):
+    with pytest.raises(InputError, match=next(iter(settings))):
+        AlarmRule(**settings).apply([0], [0])
+
+
+def course(episodes, highs, subject="a"):
+    """An hour in steps of 10 s. Spans include both ends."""
+    times = 10.0 * np.arange(1, 361)
+    index = pd.MultiIndex.from_product([[subject], ["1"], times], names=["subject", "run", "time"])
+    table = pd.DataFrame({"label": 0.0, "probability": 0.0}, index=index)
+    for start, stop in episodes:
+        table.loc[(times >= start) & (times <= stop), "label"] = 1
+    for start, stop, level in highs:
+        table.loc[(times >= start) & (times <= stop), "probability"] = level
+    return table
+
+
+def scores(table):
+    rule = AlarmRule(**PLAIN)
+    return tuple(score_alarms(table, alarms_of(table, rule), rule, 10).values())
+
+
+@pytest.mark.parametrize(
+    ("raised", "caught", "false", "delay_s"),
+    [
+        (930, 0, 1, np.nan),
+        (940, 1, 0, -60),
+        (1030, 1, 0, 30),
+        (1100, 1, 0, 100),
+        (1110, 0, 1, np.nan),
+    ],
+)
+def test_an_alarm_catches_from_a_minute_before_onset_to_the_end(raised, caught, false, delay_s):
+    result = scores(course([(1000, 1100)], [(raised, raised, 1)]))
+    assert result == pytest.approx((1, caught, false, delay_s), nan_ok=True)
+
+
+def test_episodes_under_two_minutes_apart_are_one():
+    assert scores(course([(100, 200), (310, 400)], []))[0] == 1
+    assert scores(course([(100, 200), (320, 400)], []))[0] == 2
+
+
+def test_an_alarm_that_never_ends_catches_nothing():
+    assert scores(course([(1000, 1100)], [(0, 3600, 1)]))[1] == 0
+
+
+def test_only_labelled_usable_time_is_scored():
+    table = course([], [(100, 100, 1), (1000, 1000, 1), (2710, 3600, np.nan)])
+    table.iloc[:90, 0] = np.nan
+    assert scores(table)[2] == 2  # one alarm in the remaining half hour
+
+
+def test_alarms_do_not_run_on_from_one_subject_to_the_next():
+    both = pd.concat([course([], [(3600, 3600, 1)]), course([], [(10, 10, 1)], "b")])
+    assert scores(both.sample(frac=1, random_state=0))[2] == 1
+
+
+def test_the_threshold_catches_most_within_the_budget():
+    false = [(100, 100, 0.3), (500, 500, 0.5), (700, 700, 0.7)]
+    table = course([(1000, 1100), (2000, 2100)], [(1000, 1000, 0.9), (2000, 2000, 0.6), *false])
+    chosen = [
+        threshold_for_budget(table, AlarmRule(**PLAIN, false_alarms_per_hour=n), 10) for n in (0, 1)
+    ]
+    assert 0.7 < chosen[0] <= 0.9
+    assert 0.5 < chosen[1] <= 0.6
+    with pytest.warns(SkadWarning, match="No threshold catches"):
+        threshold_for_budget(course([(1000, 1100)], false), AlarmRule(false_alarms_per_hour=0), 10)

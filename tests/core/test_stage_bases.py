@@ -1,0 +1,199 @@
+"""What every stage inherits, shown on stages simple enough to know the answer."""
+
+import warnings
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn.pipeline import make_pipeline
+
+from skad import InputError, Recording, Signal, SkadWarning, Windower, make_dataset
+from skad.core import Feature, FeatureStage, Labeler, SignalStage, _cache, _chunks, clear_cache
+from skad.deploy import workers
+
+CALLS = []
+
+
+class Gain(SignalStage):
+    gain: float = 2
+    kinds, adds = ("temp",), ("louder",)
+
+    def derive(self, recording, channel):
+        CALLS.append(self.gain)
+        signal = recording[channel]
+        return {"louder": Signal(signal.values * self.gain, signal.fs, start=signal.start)}
+
+
+class Level(FeatureStage):
+    kinds, needs = ("temp",), (Gain,)
+
+    def catalog(self, kind, species):
+        return [
+            Feature("t.mean", "Mean"),
+            Feature("t.n", "Samples", additive=True),
+            Feature("t.slow", "Mean again", least_window_s=30),
+        ]
+
+    def compute(self, recording, channel, start, stop):
+        louder = recording[channel.replace("temp", "louder")]
+        parts = [louder.between(*window).values for window in zip(start, stop, strict=True)]
+        mean = np.array([part.mean() if len(part) else np.nan for part in parts])
+        return {"t.mean": mean, "t.n": np.array(list(map(len, parts))), "t.slow": mean}
+
+
+def steps(name="temp", subject="a", species="rat", start=0.0):
+    """3 during the baseline and 6 after it."""
+    signal = Signal(np.repeat([3.0, 6.0], [60, 140]), 1, start=start)
+    return Recording({name: signal}, subject=subject, species=species)
+
+
+def last_row(*stages, recordings=None):
+    return make_pipeline(*stages).fit_transform(make_dataset(recordings or steps())[0]).iloc[-1]
+
+
+@pytest.fixture(autouse=True)
+def cold():
+    clear_cache()
+    CALLS.clear()
+
+
+def test_a_missing_stage_runs_with_its_defaults_and_an_earlier_one_is_used():
+    assert last_row(Windower(30), Level())["t.mean"] == 12
+    assert last_row(Gain(5), Windower(30), Level())["t.mean"] == 30
+
+
+def test_work_is_done_once_per_recording_and_parameters():
+    for gain, duration in [(2, 30), (2, 40), (3, 30), (2, 30)]:
+        last_row(Gain(gain), Windower(duration), Level())
+    last_row(Windower(50), Level())
+    assert CALLS == [2, 3]
+
+
+def test_stages_never_overwrite():
+    with pytest.raises(InputError, match="never overwrite"):
+        last_row(Gain(2), Gain(3))
+
+
+def test_relative_features_are_measured_against_the_baseline():
+    difference = last_row(Windower(30), Level(relative="difference"))
+    assert (difference["t.mean"], difference["t.mean_diff"], difference["t.n_diff"]) == (12, 6, 0)
+    ratio = last_row(Windower(120), Level(relative="ratio"))
+    assert (ratio["t.mean_ratio"], ratio["t.n_ratio"]) == (2, 1)
+
+
+def test_a_late_sensors_baseline_is_not_used_before_it_is_over():
+    signals = {"a.temp": steps()["temp"], "b.temp": steps(start=50)["temp"]}
+    X = make_dataset(Recording(signals, subject="a", species="rat"))[0]
+    table = Level(relative="ratio", features="*mean_ratio").fit_transform(X).droplevel([0, 1])
+    assert table["b.t.mean_ratio"].isna().tolist() == list(table.index < 110)
+    assert table.loc[:200, "a.t.mean_ratio"].notna().all()
+
+
+def test_a_short_window_gives_nan_and_one_warning():
+    with pytest.warns(SkadWarning, match=r"t.slow \(30 s needed\)") as caught:
+        row = last_row(Level(), recordings=[steps(), steps(subject="b")])
+    assert len(caught) == 1
+    assert row.isna().tolist() == [False, False, True]
+
+
+def test_a_warning_is_not_repeated_at_every_fit():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.resetwarnings()
+        for _ in range(3):
+            last_row(Windower(11.25), Level())
+    assert len(caught) == 1
+
+
+def test_features_can_be_chosen():
+    assert last_row(Level(features="measurable")).index.tolist() == ["t.mean", "t.n"]
+    assert last_row(Level(features=["t.n"])).index.tolist() == ["t.n"]
+    with pytest.raises(InputError, match=r"no feature 't\.typo'"):
+        last_row(Level(features=["t.typo"]))
+
+
+def test_a_recording_without_the_sensor_gives_nan():
+    row = last_row(Windower(30), Level(), recordings=[steps("wrist.temp"), steps("eda", "b")])
+    assert row.index[0] == "wrist.t.mean"
+    assert row.isna().all()
+
+
+def test_rows_may_come_in_any_order():
+    X = Windower(30).transform(make_dataset([steps(), steps(subject="b", start=20)])[0])
+    shuffled = X.sample(frac=1, random_state=0)
+    assert Level().fit_transform(shuffled).sort_index().equals(Level().fit_transform(X))
+
+
+def test_the_reference_is_no_input():
+    class FromTemperature(Labeler):
+        def label(self, recording, times):
+            return np.zeros(len(times))
+
+        def reference(self, recording):
+            return ["temp"]
+
+    with pytest.raises(InputError, match="labels come from"):
+        Level().fit(make_dataset(steps(), FromTemperature())[0])
+
+
+@pytest.mark.parametrize(
+    ("recordings", "message"),
+    [
+        ([steps("eda")], "needs a channel temp, but the recordings have: eda"),
+        ([steps(species=None)], "never guesses"),
+        ([steps(), steps(subject="b", species="mouse")], "'b' is a mouse"),
+    ],
+)
+def test_unsuitable_recordings_are_named(recordings, message):
+    with pytest.raises(InputError, match=message):
+        last_row(Level(), recordings=recordings)
+
+
+def test_arrays_need_a_rate_and_have_no_baseline():
+    windows = np.ones((2, 40))
+    assert Level(fs=1, species="rat").fit_transform(windows)["t.mean"].tolist() == [2, 2]
+    with pytest.raises(InputError, match="fs="):
+        Level().fit(windows)
+    with pytest.raises(InputError, match="needs a baseline"):
+        Level(fs=1, species="rat", relative="ratio").fit(windows)
+
+
+def test_the_cache_stays_within_its_bound(monkeypatch):
+    monkeypatch.setenv("SKAD_CACHE_MB", "1")
+    _cache.memoise("small", lambda: 1)
+    for key in range(20):
+        _cache.memoise(str(key), lambda: np.ones(25_000))
+    assert sum(np.asarray(entry[0]).nbytes for entry in _cache._entries.values()) <= 1e6
+    assert list(_cache._entries) == ["small", "16", "17", "18", "19"]
+
+
+def test_the_cache_folder_resumes_and_is_never_stale(tmp_path):
+    def run(*stages, recordings=None):
+        clear_cache()
+        with workers(cache=tmp_path):
+            return last_row(*stages, Windower(30), Level(), recordings=recordings)["t.mean"]
+
+    assert (run(), run(), CALLS) == (12, 12, [2])
+    assert run(Gain(3)) == 18
+    other = Recording({"temp": Signal(np.ones(200), 1)}, subject="a", species="rat")
+    assert run(recordings=other) == 2
+    for entry in tmp_path.rglob("*.npz"):
+        entry.write_bytes(entry.read_bytes()[:100])
+    assert run() == 12
+
+
+@given(st.integers(1, 7), st.integers(0, 50), st.integers(900, 2500))
+def test_chunks_give_what_one_piece_gives_on_a_grid_from_time_0(step, first, n):
+    def kernel(x):
+        return np.convolve(np.nan_to_num(x), np.ones(5), "same")[::step]
+
+    values = np.random.default_rng(0).normal(size=n)
+    expected = kernel(np.r_[np.zeros(first), values])[first // step :]
+    signal = Signal(values, 2, start=first / 2)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_chunks, "CHUNK_SAMPLES", 1)
+        (result,) = _chunks.map_samples(signal, kernel, step=step)
+        (times,) = _chunks.map_events(signal, lambda x: [np.flatnonzero(x > 1)], block=step)
+    np.testing.assert_allclose(result.values, expected)
+    assert result.start == pytest.approx(first // step * step / 2)
+    np.testing.assert_allclose(times, signal.times[values > 1])

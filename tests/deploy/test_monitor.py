@@ -1,0 +1,181 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+
+from skad import (
+    Detector,
+    InputError,
+    Monitor,
+    PressureRise,
+    Recording,
+    Signal,
+    SkadWarning,
+    make_dataset,
+    read_study,
+)
+from skad.core import Feature, FeatureStage
+from skad.deploy._sources import Stamps
+from skad.recipes import make_detector
+
+CUTS = st.lists(st.floats(0, 1), max_size=12)
+
+
+def chunk(recording, channels, start, stop):
+    return {name: recording[name].between(start, stop) for name in channels if name in recording}
+
+
+def live(detector, recording, cuts):
+    """Push a recording, cut at these shares of its length."""
+    labelled = recording.events.query("label == 'baseline'")
+    monitor = Monitor(detector, baseline=tuple(labelled.iloc[0, :2]) if len(labelled) else None)
+    edges = [-np.inf, *np.sort(cuts) * recording.duration, np.inf]
+    tables = [
+        monitor.push(chunk(recording, detector.channels_, *span))
+        for span in zip(edges, edges[1:], strict=False)
+    ]
+    return pd.concat([*tables, monitor.push({}, now=recording.duration + 3)], ignore_index=True)
+
+
+def assert_agrees(detector, recording, cuts):
+    offline = detector.detect(recording)
+    assert offline["probability"].std() > 0.01
+    pd.testing.assert_frame_equal(live(detector, recording, cuts), offline, rtol=0, atol=0.02)
+
+
+def edited(recording, change, events=None):
+    signals = {name: change(name, signal) for name, signal in recording.signals.items()}
+    return Recording(signals, subject="x", species=recording.species, events=events)
+
+
+def blanked(signal, start, stop):
+    values = np.where((signal.times >= start) & (signal.times < stop), np.nan, signal.values)
+    return Signal(values, signal.fs, unit=signal.unit, start=signal.start)
+
+
+@settings(max_examples=6, phases=[Phase.generate])
+@given(CUTS)
+def test_any_chunking_of_a_rat_agrees_with_the_file(rat_detector, rats, cuts):
+    assert_agrees(rat_detector, rats[3], cuts)
+
+
+@settings(max_examples=4, phases=[Phase.generate])
+@given(CUTS)
+def test_any_chunking_of_wearables_agrees_with_the_file(wearable, people, cuts):
+    assert_agrees(wearable, people[0], cuts)
+
+
+def test_a_late_sensor_and_a_gap_agree_with_the_file(wearable, people):
+    def change(name, signal):
+        if name.startswith("wrist"):
+            return signal.between(333.3, np.inf)
+        return blanked(signal, 500, 720) if name.startswith("patch") else signal
+
+    assert_agrees(wearable, edited(people[0], change), np.linspace(0, 1, 31))
+
+
+@pytest.mark.filterwarnings("ignore::skad.SkadWarning")
+def test_a_real_bedside_record_agrees_with_the_file(data_dir):
+    recordings = read_study(data_dir / "icu" / "study.csv")
+    X, y, groups = make_dataset(recordings, PressureRise())
+    train = np.isin(groups, np.unique(groups[y == 1])[:4])
+    pipeline = make_detector(recordings).set_params(classify__n_estimators=20)
+    detector = Detector(pipeline).fit(X[train], y[train])
+    unseen = next(r for r in recordings if r.subject not in groups[train])
+    assert_agrees(detector, unseen, np.linspace(0, 1, 48))
+
+
+def test_each_decision_comes_3_s_after_its_instant(rat_detector, rats):
+    monitor = Monitor(rat_detector)
+    for second in range(95):
+        assert (
+            monitor.state
+            in (["no signal"], ["baseline"], ["normal", "alarm"])[(second > 0) + (second >= 73)]
+        )
+        table = monitor.push(chunk(rats[3], ["ecg"], second, second + 1))
+        assert table["time"].tolist() == [t for t in (70, 80, 90) if t + 3 == second + 1]
+
+
+def test_silence_is_no_signal_and_the_sensor_may_return(rat_detector, rats):
+    monitor = Monitor(rat_detector, baseline=60)
+    before = monitor.push(chunk(rats[3], ["ecg"], 0, 100))
+    silent = monitor.push({}, now=250)
+    assert monitor.state == "no signal"
+    assert not silent[["decided", "alarm"]].iloc[1:].any(axis=None)
+    after = monitor.push(chunk(rats[3], ["ecg"], 250, 303))
+    gappy = edited(rats[3], lambda _, signal: blanked(signal, 100, 250))
+    offline = rat_detector.detect(gappy).query("time <= 300")
+    pd.testing.assert_frame_equal(
+        pd.concat([before, silent, after], ignore_index=True), offline, atol=0.02
+    )
+    assert after["decided"].iloc[-1]
+
+
+def test_sensors_may_be_pushed_in_turns(wearable, people):
+    monitor = Monitor(wearable, baseline=(0, 300))
+    devices = [
+        [c for c in wearable.channels_ if c.startswith(d)] for d in ("patch", "wrist", "torso")
+    ]
+    tables = [
+        monitor.push(chunk(people[0], channels, start, start + 60))
+        for start in range(0, 480, 60)
+        for channels in devices
+    ]
+    table = pd.concat(tables, ignore_index=True)
+    assert len(table) >= 3
+    pd.testing.assert_frame_equal(table, wearable.detect(people[0])[: len(table)], atol=0.02)
+
+
+def test_only_the_last_minutes_are_kept(rat_detector, rats):
+    monitor = Monitor(rat_detector)
+    for start in range(0, 330, 30):
+        monitor.push(chunk(rats[3], ["ecg"], start, start + 30))
+    assert monitor._buffers["ecg"].between(-np.inf, np.inf).start == 240
+
+
+def test_a_bad_push_changes_nothing(rat_detector, rats):
+    monitor, ecg = Monitor(rat_detector), rats[3]["ecg"]
+    monitor.push({"ecg": ecg.between(0, 50)})
+    with pytest.raises(InputError, match="start=seconds"):
+        monitor.push({"ecg": Signal(ecg.values[:10], ecg.fs, unit=ecg.unit)})
+    with pytest.raises(InputError, match="unit='mV'"):
+        monitor.push({"ecg": ecg.between(50, 60).to("V")})
+    with pytest.raises(InputError, match="push takes"):
+        monitor.push({"ecg": ecg.values})
+    with pytest.warns(SkadWarning, match="does not read 'ECG'"):
+        monitor.push({"ECG": ecg.between(50, 60)})
+    expected = rat_detector.detect(rats[3])[:2]
+    pd.testing.assert_frame_equal(monitor.push({"ecg": ecg.between(50, 83)}), expected, atol=0.02)
+
+
+def test_a_stage_that_needs_the_future_is_refused_by_name(rats):
+    class Hindsight(FeatureStage):
+        kinds, needs_future = ("ecg",), True
+
+        def catalog(self, kind, species):
+            return [Feature("clock.left_s", "Time left")]
+
+        def compute(self, recording, channel, start, stop):
+            return {"clock.left_s": recording.duration - stop}
+
+    X, y, _ = make_dataset(rats, PressureRise())
+    with pytest.raises(InputError, match="'hindsight'.*needs the future"):
+        Monitor(Detector(make_pipeline(Hindsight(), LogisticRegression())).fit(X, y))
+
+
+def test_stamps_ignore_jitter_and_keep_gaps():
+    stamps, times = Stamps(100, "mV"), np.r_[np.arange(100), np.arange(300, 400)] / 100
+    first = stamps.place(times, np.ones(200))
+    assert np.isnan(first.values).tolist() == [False] * 100 + [True] * 200 + [False] * 100
+    assert stamps.place(4.05 + times[:100], np.ones(100)).start == 4
+    assert stamps.place(9 + times[:100], np.ones(100)).start == 9
+
+
+def test_stamps_follow_a_fast_clock():
+    stamps = Stamps(100, "mV")
+    chunks = [stamps.place(second + np.arange(101) / 101, np.ones(101)) for second in range(100)]
+    assert stamps.reached == pytest.approx(100, abs=0.25)
+    assert 0 < sum(np.isnan(chunk.values).sum() for chunk in chunks) <= 5
