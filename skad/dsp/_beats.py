@@ -1,5 +1,6 @@
 """Heartbeats in an ECG of any length."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from skad.core._checks import one_of
 from skad.core._chunks import chunks, map_samples, rate_of
+from skad.core._errors import InputError
 from skad.core._recording import BASELINE_S
 from skad.core._signal import LazySamples, Signal, _numbers, sealed
 from skad.core._species import Species, as_species
@@ -17,12 +19,13 @@ from skad.dsp._fiducials import dominant_waves, refine
 from skad.dsp._filters import Floats, decimate
 from skad.dsp._pattern import grid_of, learn_pattern
 from skad.dsp._qrs import Bands, Grid, Indices, Pattern
-from skad.dsp._quality import MISSING, NO_BEATS, NOISY, USABLE, Codes, find_faults
-from skad.dsp._rhythm import Candidates, choose_beats, drowned, find_candidates
+from skad.dsp._quality import MISSING, USABLE, Codes, find_faults, mark_unanswered
+from skad.dsp._rhythm import Candidates, choose_beats, find_candidates, judge, trailing_sum
 from skad.dsp._species_check import check_rate, check_species
 
 METHODS = ("pan-tompkins", "christov")
 
+_BASELINE_TRIES = 10
 _VOTERS = 15  # beats that settle the polarity when the baseline could not
 
 
@@ -81,6 +84,10 @@ def detect_beats(
     array([100, 300, 500])
     """
     one_of("method", method, METHODS)
+    if np.ndim(x) != 1:
+        raise InputError(
+            f"x must be one lead, of shape (n_samples,); got {np.shape(x)}. Pass each lead alone."
+        )
     species, raw = as_species(species), Signal(_Borrowed(_numbers("x", x)), fs)
     check_rate(fs, species, "x")
     if not len(raw):
@@ -91,7 +98,7 @@ def detect_beats(
 
     # The baseline is the first minute that shows a heart.
     size, checked = round(BASELINE_S * grid.fs), False
-    for first in range(0, len(ecg), size):
+    for first in range(0, min(len(ecg), _BASELINE_TRIES * size), size):
         baseline = ecg.read(first, min(first + size, len(ecg)))
         hum = _harmful_hum(baseline, grid)
         baseline = remove_hum(baseline, grid.fs, hum)
@@ -124,12 +131,14 @@ def find_beats(
     for values, first, lo, hi in chunks(ecg, grid.block):
         first_s, n_cells = ecg.start + first / grid.fs, -(-len(values) // grid.cell)
         cell = round((first_s - faults.start) * rate_of(faults))
-        codes = np.nan_to_num(faults.read(cell, cell + n_cells), nan=MISSING).astype(np.uint8)
+        codes = faults.read(cell, cell + n_cells)
+        codes = np.where(np.isnan(codes), MISSING, codes).astype(np.uint8)
         x = remove_hum(values, grid.fs, hum_hz)
         positions = _scan(x, codes, grid, pattern, method) + first
         # The seam lies off the sample grid, so rounding cannot put a beat on both sides.
         times.append(positions[(positions >= lo - 0.4937) & (positions < hi - 0.4937)])
-        own = max(lo - first, -first) // grid.cell  # no verdicts on the padding before the start
+        padding = math.ceil((raw.start - first_s) * grid.fs / grid.cell - 1e-4)
+        own = max((lo - first) // grid.cell, padding)
         qualities.append(codes[own : -(-(hi - first) // grid.cell)])
         start = first_s + own * grid.cell / grid.fs if start is None else start
     quality = Signal(sealed(np.concatenate(qualities)), grid.fs / grid.cell, start=start or 0.0)
@@ -142,7 +151,7 @@ def _harmful_hum(x: Floats, grid: Grid) -> tuple[float, ...]:
     within = tuple(line for line in lines if line * grid.qrs_s < 4.8)
     if within == lines:
         return lines
-    x = x[np.isfinite(x)]
+    x = x[np.isfinite(x)][: round(10 * grid.fs)]
     hum = x - remove_hum(x, grid.fs, lines)
     return lines if np.median(np.abs(hum)) > 0.25 * x.std() else within
 
@@ -153,28 +162,14 @@ def _scan(x: Floats, codes: Codes, grid: Grid, pattern: Pattern | None, method: 
     found = find_candidates(bands)
     beats = christov_beats(x, found, grid) if method == "christov" else choose_beats(found, grid)
     beats = beats[_sharp(bands, found.at[beats])]
-    noisy = drowned(found, beats, bands)
-    beats = beats[~noisy[beats]]
+    noisy, doubtful = judge(found, beats, bands)
+    beats, doubtful = beats[~noisy[beats]], doubtful[~noisy[beats]]
     positions = _locate(x, found, beats, grid, pattern)
-    positions = positions[positions >= 0]
-    cells = (positions // grid.cell).astype(np.intp)
-    kept = codes[cells] == USABLE
-
-    # A cell takes the verdict of the last event up to it: noise lasts until the next beat.
-    index = np.arange(len(codes))
-    last_beat, last_noise, last_fault = np.full((3, len(codes)), -1)
-    last_beat[cells[kept]] = cells[kept]
-    noise_cells = found.at[noisy] * grid.step // grid.cell
-    last_noise[noise_cells] = noise_cells
-    last_fault[codes != USABLE] = index[codes != USABLE]
-    last_beat, last_noise, last_fault = np.maximum.accumulate(
-        [last_beat, last_noise, last_fault], axis=1
-    )
-    silent = index - last_beat > 1.25 * grid.block / grid.cell
-    silent &= (index - last_fault > 1.25 * grid.block / grid.cell) | (last_fault >= 0)
-    usable = codes == USABLE
-    codes[usable & silent] = NO_BEATS
-    codes[usable & (last_noise > last_beat) & (index - last_noise < grid.block / grid.cell)] = NOISY
+    cells = (np.where(positions >= 0, positions, -1) // grid.cell).astype(np.intp)
+    kept = (cells >= 0) & (codes.take(cells, mode="clip") == USABLE)
+    beside = cells[kept & doubtful]
+    noise = np.concatenate([found.at[noisy] * grid.step // grid.cell, beside - 1, beside + 1])
+    mark_unanswered(codes, cells[kept], noise.clip(0, len(codes) - 1), grid.block // grid.cell)
     return positions[kept]
 
 
@@ -196,8 +191,10 @@ def _locate(
     width, centres = grid.qrs_s * grid.fs, found.at[beats] * float(grid.step)
     if pattern is None:
         own = dominant_waves(x, centres, width, np.zeros(len(beats), np.intp))[1]
-        votes = np.convolve(np.append(own, 0), np.ones(_VOTERS, np.intp))[: len(beats)]
-        return refine(x, *dominant_waves(x, centres, width, np.sign(votes)), width)
+        votes = trailing_sum(own, _VOTERS).astype(np.intp)
+        positions = refine(x, *dominant_waves(x, centres, width, np.sign(votes)), width)
+        # Only the pattern could tell a beat at the very edge from a filter's start.
+        return np.where((centres > width) & (centres < len(x) - width), positions, np.nan)
     positions = found.match.centre[beats] * grid.step + pattern.offset
     signs = np.full(len(beats), pattern.polarity)
     odd = found.match.correlation[beats] < 0.4 + 0.3 * found.clarity[beats]

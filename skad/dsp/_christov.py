@@ -21,7 +21,7 @@ def christov_beats(x: Floats, found: Candidates, grid: Grid) -> Indices:
     # F, the paper's running sum of differences, is a mean of recent maxima.
     half = round(1.5 * width)
     noise = moving_average(maximum_filter1d(lead, max(1, round(0.5 * width))), half)
-    noise = 0.7 * np.concatenate([np.full(half, noise[0]), noise])[: len(lead)]
+    noise = 0.5 * np.concatenate([np.full(half, noise[0]), noise])[: len(lead)]
     refractory = max(1, round(REFRACTORY * grid.shortest_s * grid.fs))
     times_s = _crossings(lead, noise, refractory, round(grid.longest_s * grid.fs)) / grid.fs
     first, end = np.searchsorted(found.time_s, [times_s - grid.qrs_s, times_s + grid.qrs_s])
@@ -38,7 +38,7 @@ def _crossings(lead: Floats, noise: Floats, refractory: int, longest: int) -> In
     while i < len(lead):
         since = i - last
         if since > longest:  # the paper's threshold would never recover from a fall in height
-            slopes[:] = steep = 0.6 * lead[i - longest + 1 : i + refractory].max()
+            slopes[:] = steep = 0.6 * lead[max(i - longest + 1, 0) : i + refractory].max()
             last = i - refractory
             since = refractory
         fall = 0.4 * steep / (5 * refractory)

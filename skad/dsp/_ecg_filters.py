@@ -99,16 +99,16 @@ def wavelet_denoise(
     missing = ~np.isfinite(x)
     if missing.all():
         return np.full(len(x), np.nan)
-    filled = x.copy()
+    filled = x
     if missing.any():
         filled = x[ndimage.distance_transform_edt(missing, None, False, True)[0]]
-    smooth, details = np.array(remove_hum(filled, fs, hum_hz)), []
+    smooth = wander = np.array(remove_hum(filled, fs, hum_hz))
+    details = []
     for _ in range(wavelet_levels(fs, qrs_s)):
         smooth, detail = pywt.dwt(smooth, _WAVELET)
         # The garrote leaves the large details of a QRS complex almost whole.
         details.append(detail * np.maximum(1 - (3 * noise_sd) ** 2 / (detail**2 + 1e-300), 0))
     denoised = pywt.waverec([smooth, *reversed(details)], _WAVELET)[: len(x)]
-    wander = filled
     for widths in (2, 6):
         size = 2 * round(widths * qrs_s * fs / 2) + 1
         wander = ndimage.median_filter(np.pad(wander, size, "reflect"), size)[size:-size]

@@ -61,11 +61,15 @@ def _bell(sd: float) -> Floats:
     return bell / bell.sum()
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
 def _blurred(x: Floats, at: int, bell: Floats) -> float:
     if not 0 <= at < len(x):
         return np.nan
     total, first = 0.0, at - len(bell) // 2
+    if 0 <= first <= len(x) - len(bell):
+        for k in range(len(bell)):
+            total += bell[k] * x[np.uintp(first + k)]
+        return total
     for k in range(len(bell)):
         total += bell[k] * x[min(max(first + k, 0), len(x) - 1)]
     return total

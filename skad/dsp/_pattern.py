@@ -5,7 +5,7 @@ import numpy as np
 from skad.core._species import Species
 from skad.dsp._fiducials import dominant_waves
 from skad.dsp._filters import Floats
-from skad.dsp._qrs import BROAD, SHARP, Bands, Grid, Pattern
+from skad.dsp._qrs import BROAD, SHARP, Bands, Grid, Indices, Pattern
 from skad.dsp._quality import USABLE, find_faults
 from skad.dsp._rhythm import (
     ALIKE,
@@ -62,13 +62,11 @@ def _learn(x: Floats, bands: Bands, weights: tuple[float, ...]) -> Pattern | Non
     polarity = int(np.sign(signs.sum()) or signs[0])
     positions, signs = dominant_waves(x, centre, width, np.full(len(centre), polarity))
     offset = float(np.median((positions - centre)[signs == polarity]))
-    return Pattern(np.median(shapes, axis=0).astype(np.float32), energy, polarity, offset)
+    return Pattern(shapes.mean(axis=0), energy, polarity, offset)
 
 
-def _spread(n: int, most: int) -> np.ndarray:
+def _spread(n: int, most: int) -> Indices:
     """At most `most` indices below `n`, in steps uneven enough not to lock on to bigeminy."""
     return (
-        np.arange(n)
-        if n <= most
-        else np.unique((np.arange(1, most + 1) * 0.618034 % 1 * n).astype(int))
+        np.arange(n) if n <= most else (np.arange(1, most + 1) * 0.618034 % 1 * n).astype(np.intp)
     )

@@ -13,7 +13,7 @@ from numba import njit
 from numpy.typing import NDArray
 from scipy import signal
 
-from skad.dsp._filters import Floats, as_floats, decimate
+from skad.dsp._filters import Floats, as_floats
 
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
@@ -28,6 +28,7 @@ _HOPS_PER_CELL = 4
 _FLOOR_CELLS = (9, 3)  # the noise floor is taken over this many cells back and ahead
 _QUIET = 0.04  # of a beat's height
 _TINY = 1e-100
+_BLOCK = 1024  # values per pass, so that the work stays in the first-level cache
 
 
 @dataclass(frozen=True)
@@ -94,15 +95,16 @@ class Bands:
 
     def __init__(self, x: Floats, grid: Grid, valid: Mask, pattern: Pattern | None) -> None:
         self.grid, self.valid, self.pattern = grid, valid, pattern
-        self.ecg = as_floats(decimate(x, grid.step))
-        self.waves = _split(self.ecg, _band_taps(grid.width))
+        n_bands = sum(low < 0.4 * grid.width for low, _ in _BANDS)
+        self.ecg = _thin(as_floats(x), grid.step)
+        self.waves = _split(self.ecg, _band_taps(grid.width))[:n_bands]
         self.energy = _envelopes(self.waves, grid.hop, len(valid) * _HOPS_PER_CELL)
         # A floor a hundredth of the beat's height keeps a noise-free signal finite.
         least = np.full(len(self.waves), _TINY) if pattern is None else _quiet(pattern.energy) / 16
         self.floor = _floors(self.energy, valid, least)
 
     def candidates(self, plain: tuple[float, ...]) -> tuple[Indices, Floats, Floats]:
-        """Return positions in band samples, heights, and the noise floor under each.
+        """Return positions in band samples, their heights, and the noise floor of every cell.
 
         With a pattern, a usual beat has height 1. Without one, the bands have `plain` weights.
         """
@@ -114,11 +116,11 @@ class Bands:
             weights, crowded = trust / np.einsum("b,bc->c", self.pattern.energy, trust), 0.3
         floor = np.sqrt(np.einsum("bc,bc->c", weights, self.floor))
         hops, heights = _peaks(self.energy, weights, floor, self.valid, crowded)
-        return hops * self.grid.hop + self.grid.hop // 2, heights, floor[hops // _HOPS_PER_CELL]
+        return hops * self.grid.hop + self.grid.hop // 2, heights, floor
 
     def energy_at(self, at: Indices) -> Floats:
         """Return the envelopes at these band samples, shape (n_bands, n_positions)."""
-        return self.energy[:, np.minimum(at // self.grid.hop, self.energy.shape[1] - 1)]
+        return self.energy.take(at // self.grid.hop, axis=1, mode="clip")
 
     def shapes_at(self, at: Indices) -> Singles:
         """Cut out the waves around each position, shape (n_positions, n_bands, n_samples)."""
@@ -127,72 +129,104 @@ class Bands:
         return np.ascontiguousarray(self.waves.take(around, axis=1, mode="clip").swapaxes(0, 1))
 
     def match(self, at: Indices, shapes: Singles, energy: Floats) -> Match:
-        """Fit one shape, or one for each position, weighting the bands by their quietness."""
+        """Fit the `shapes`, in turn, near each position, with more weight on quiet bands."""
         cells = np.minimum(at // (self.grid.hop * _HOPS_PER_CELL), len(self.valid) - 1)
-        weights = 1 / (self.floor.T[cells] + _quiet(energy))
-        weights = np.ascontiguousarray(weights / weights.max(axis=1, keepdims=True))
         reach = max(2, round(self.grid.width / 2))
-        return Match(*_match(self.waves, at, weights, shapes, reach))
+        return Match(
+            *_match(self.waves, at, self.floor.take(cells, axis=1), _quiet(energy), shapes, reach)
+        )
 
 
 def _quiet(energy: Floats) -> Floats:
     """The floor below which a band earns no more trust, even one that the beat leaves empty."""
-    return _QUIET**2 * np.maximum(energy, 0.02 * energy.max(axis=-1, keepdims=True)) + _TINY
+    return _QUIET**2 * np.maximum(energy, 0.02 * energy.max()) + _TINY
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def _thin(x: Floats, step: int) -> Floats:
+    """Decimate through a triangle. What aliases it lets by is noise, which the floor measures."""
+    out, scale = np.empty(len(x) // step), 1 / step**2
+    rising = x[0] * step * (step - 1) / 2 if len(x) else 0.0
+    for k in range(len(out)):
+        total = falling = 0.0
+        for j in range(step):
+            total += x[np.uintp(k * step + j)]
+            falling += total
+        out[k], rising = (rising + falling) * scale, step * total - falling
+    return out
 
 
 @lru_cache(maxsize=32)
 def _band_taps(width: float) -> Singles:
-    n_taps = 4 * round(0.65 * width) + 1
-    taps = np.array(
-        [
-            signal.firwin(
-                n_taps,
-                (low, min(high, 0.48 * width)),
-                pass_zero=False,
-                fs=width,
-                window=("kaiser", 4),
-            )
-            for low, high in _BANDS
-            if low < 0.4 * width
-        ]
-    )
-    # Applied to the slope, so that single precision never has to carry an offset.
-    return -np.cumsum(taps - taps.mean(axis=1, keepdims=True), axis=1)[:, :-1].astype(np.float32)
+    """The first half of each band's filter, to be applied to the slope."""
+    half = 4 * max(1, round(width / 3))
+    taps = np.zeros((len(_BANDS), 2 * half + 1))
+    for row, (low, high) in zip(taps, _BANDS, strict=True):
+        if low < 0.4 * width:
+            edges = low, min(high, 0.48 * width)
+            row[:] = signal.firwin(len(row), edges, pass_zero=False, fs=width, window=("kaiser", 4))
+            row -= row.mean()
+    return -np.cumsum(taps[:, :half], axis=1).astype(np.float32)
 
 
 @njit(cache=True, nogil=True, fastmath={"contract"})
 def _split(x: Floats, taps: Singles) -> Singles:
-    """Filter the slope of `x`, which is zero in gaps, by each row of `taps`."""
-    half = taps.shape[1] // 2
+    """Filter `x` into three bands.
+
+    Its slope has no offset, so single precision will do, and is simply zero in a gap.
+    """
+    half = taps.shape[1]
     slope = np.zeros(len(x) + 2 * half, np.float32)
     inner, later = slope[half:], x[1:]
     for i in range(len(later)):
         change = later[i] - x[i]
-        inner[i] = change if abs(change) < 1e18 else 0.0
-    waves = np.zeros((len(taps), len(x)), np.float32)
-    for lo in range(0, len(x), 2048):
-        for band in range(len(taps)):
-            total, t = waves[band, lo : lo + 2048], taps[band]
-            for q in range(0, len(t), 4):
-                a, b, c, d, v = t[q], t[q + 1], t[q + 2], t[q + 3], slope[lo + q :]
-                for j in range(len(total)):
-                    total[j] = total[j] + a * v[j] + b * v[j + 1] + c * v[j + 2] + d * v[j + 3]
+        inner[i] = change if abs(change) < 1e15 else 0.0
+    waves, sums = np.empty((3, len(x)), np.float32), np.empty(3 * _BLOCK, np.float32)
+    for lo in range(0, len(x), _BLOCK):
+        n = min(_BLOCK, len(x) - lo)
+        sums[:] = 0.0
+        # The taps are antisymmetric, and the bands share their loads: four pairs at a pass.
+        for q in range(0, half, 4):
+            u, v = slope[lo + q :], slope[lo + 2 * half - 4 - q :]
+            a0, b0, c0, d0 = taps[0, q], taps[0, q + 1], taps[0, q + 2], taps[0, q + 3]
+            a1, b1, c1, d1 = taps[1, q], taps[1, q + 1], taps[1, q + 2], taps[1, q + 3]
+            a2, b2, c2, d2 = taps[2, q], taps[2, q + 1], taps[2, q + 2], taps[2, q + 3]
+            for j in range(n):
+                a, b, c, d = (
+                    u[j] - v[j + 3],
+                    u[j + 1] - v[j + 2],
+                    u[j + 2] - v[j + 1],
+                    u[j + 3] - v[j],
+                )
+                sums[j] += a0 * a + b0 * b + c0 * c + d0 * d
+                sums[j + _BLOCK] += a1 * a + b1 * b + c1 * c + d1 * d
+                sums[j + 2 * _BLOCK] += a2 * a + b2 * b + c2 * c + d2 * d
+        for band in range(3):
+            source, target = sums[band * _BLOCK :], waves[band, lo:]
+            for j in range(n):
+                target[j] = source[j]
     return waves
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, fastmath={"contract"})
 def _envelopes(waves: Singles, hop: int, n_hops: int) -> Floats:
     """Mean square over one QRS width, at every hop."""
-    energy = np.empty((len(waves), n_hops))
+    energy, sums = np.empty((len(waves), n_hops)), np.zeros(n_hops + 4, np.float32)
+    squares = np.empty(_BLOCK * hop, np.float32)
     for band in range(len(waves)):
-        wave, out = waves[band], energy[band]
-        a = b = c = d = 0.0  # the sums over the last four hops
-        for i in range(n_hops + 2):
-            e = 0.0
-            for j in range(i * hop, min((i + 1) * hop, len(wave))):
-                e += np.float64(wave[np.uintp(j)]) ** 2
-            out[max(i - 2, 0)] = (a + 2 * (b + c + d) + e) * (0.125 / hop)
-            a, b, c, d = b, c, d, e
+        for lo in range(0, n_hops, _BLOCK):
+            squares[:] = 0.0
+            for phase in range(hop):
+                wave = waves[band, lo * hop + phase :]
+                for j in range(min(len(squares), len(wave))):
+                    squares[j] += wave[j] * wave[j]
+            source, target = squares[::hop], sums[lo + 2 :]
+            for i in range(min(_BLOCK, n_hops - lo)):
+                target[i] = source[i]
+        out = energy[band]
+        for i in range(n_hops):
+            middle = sums[i + 1] + sums[i + 2] + sums[i + 3]
+            out[i] = (sums[i] + middle + middle + sums[i + 4]) * (0.125 / hop)
     return energy
 
 
@@ -243,7 +277,7 @@ def _peaks(
 
 @njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})
 def _match(
-    waves: Singles, at: Indices, weights: Floats, shapes: Singles, reach: int
+    waves: Singles, at: Indices, floors: Floats, quiet: Floats, shapes: Singles, reach: int
 ) -> tuple[Floats, Floats, Floats]:
     n_bands, length = shapes.shape[1:]
     n_lags = 2 * reach + 1
@@ -252,12 +286,13 @@ def _match(
     row = length + n_lags - 1
     size = -(-n_bands * row // 32) * 32
     piece, kernel = np.zeros(size + n_lags, np.float32), np.zeros(size, np.float32)
-    fit = np.empty(n_lags)
+    fit, weights = np.empty(n_lags), np.empty(n_bands)
     for i in range(len(at)):
         first, own = at[i] - reach - length // 2, 0.0
         inside = first >= 0 and first + row <= waves.shape[1]
         for band in range(n_bands):
-            shape, weight = shapes[i % len(shapes), band], np.float32(weights[i, band])
+            weights[band] = (floors[0, i] + quiet[0]) / (floors[band, i] + quiet[band])
+            shape, weight = shapes[i % len(shapes), band], np.float32(weights[band])
             wave, target, taps = (
                 waves[band, max(first, 0) :],
                 piece[band * row :],
@@ -284,7 +319,7 @@ def _match(
         seen = 0.0
         for band in range(n_bands):
             wave = piece[band * row + best :]
-            seen += weights[i, band] * _dot(wave, wave, 0, length)
+            seen += weights[band] * _dot(wave, wave, 0, length)
         correlation[i] = top / np.sqrt(seen * own + _TINY)
         gain[i], centre[i] = top / (own + _TINY), at[i] - reach + best + shift
     return correlation, gain, centre

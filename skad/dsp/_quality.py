@@ -36,6 +36,28 @@ def find_faults(x: Floats, cell: int, longest_cells: int) -> Codes:
     return codes
 
 
+@njit(cache=True, nogil=True)
+def mark_unanswered(
+    codes: Codes, beats: NDArray[np.intp], noise: NDArray[np.intp], longest_cells: int
+) -> None:
+    """Mark, in place, the cells from each one of `noise` to the next beat, and long silences."""
+    events = np.zeros(len(codes), np.uint8)
+    for c in noise:
+        events[c] = 1
+    for c in beats:
+        events[c] = 2
+    last_beat = last_noise = -1
+    for c in range(len(codes)):
+        last_beat = c if events[c] == 2 else last_beat
+        last_noise = c if events[c] == 1 else last_noise
+        if codes[c] != USABLE:
+            continue
+        if last_noise > max(last_beat, c - longest_cells):
+            codes[c] = NOISY
+        elif c - last_beat > 1.25 * longest_cells:
+            codes[c] = NO_BEATS
+
+
 def unusable_spans(codes: Codes) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     """Return the first index and the end of each run of one code other than usable."""
     edges = np.flatnonzero(np.diff(codes.astype(np.int16), prepend=-1, append=-1))
@@ -45,7 +67,7 @@ def unusable_spans(codes: Codes) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
 
 @njit(cache=True, nogil=True, fastmath={"reassoc"}, error_model="numpy")
 def _extremes(x: Floats, cell: int, stride: int) -> tuple[Codes, Floats, Floats, Floats, Floats]:
-    """Each cell's lowest and highest value, and the shares of its samples that repeat them."""
+    """Each cell's lowest and highest value, and the shares of its samples that have them."""
     n = -(-len(x) // cell)
     codes, low, high = np.zeros(n, np.uint8), np.empty(n), np.empty(n)
     on_low, on_high = np.zeros(n), np.zeros(n)
@@ -68,8 +90,8 @@ def _extremes(x: Floats, cell: int, stride: int) -> tuple[Codes, Floats, Floats,
             total += whole[i]
         low[c], high[c] = least, most
         on_low[c], on_high[c] = (
-            max(at_least - 1, 0) / len(values),
-            max(at_most - 1, 0) / len(values),
+            at_least / len(values),
+            at_most / len(values),
         )
         if not np.isfinite(total):
             codes[c], low[c], high[c] = MISSING, np.inf, -np.inf

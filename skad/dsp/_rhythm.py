@@ -1,10 +1,11 @@
 """Which candidates are beats, and where noise forbids an answer."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
+from numpy.typing import NDArray
 
 from skad.dsp._filters import Floats
 from skad.dsp._qrs import BROAD, Bands, Grid, Indices, Mask, Match
@@ -25,6 +26,8 @@ class Candidates(NamedTuple):
     time_s: Floats
     height: Floats
     noise: Floats
+    clarity: Floats  # from 1, where beats tower over the noise, to 0, where height says nothing
+    on_verge: Mask  # of a noisy stretch, where the floor is still, or already, too low
     steepness: Floats  # height in the upper bands alone, in the ECG's unit
     match: Match  # to the pattern; zero without one
 
@@ -32,16 +35,13 @@ class Candidates(NamedTuple):
     def contrast(self) -> Floats:
         return self.height / self.noise
 
-    @property
-    def clarity(self) -> Floats:
-        """From 1, where beats tower over the noise, to 0, where height says nothing."""
-        return np.clip(np.log(0.4 / self.noise) / np.log(4), 0, 1)
-
 
 def find_candidates(bands: Bands, weights: tuple[float, ...] = BROAD) -> Candidates:
     """Measure each peak of the envelope against the recent beats and the pattern."""
     grid, pattern = bands.grid, bands.pattern
-    at, height, floor = bands.candidates(weights)
+    at, height, floors = bands.candidates(weights)
+    cells = at // (grid.cell // grid.step)
+    floor = floors[cells]
 
     def match(at: Indices) -> Match:
         if pattern is None:
@@ -57,8 +57,11 @@ def find_candidates(bands: Bands, weights: tuple[float, ...] = BROAD) -> Candida
     level = level[kept]
     fit = Match(correlation[order], gain[order] / level, centre[order])
     at, height, noise = at[kept], height[kept] / level, floor[kept] / level
+    clarity = np.clip(np.log(0.4 / noise) / np.log(4), 0, 1)
+    before, after = (floors.take(cells[kept] + side, mode="clip") for side in (-4, 5))
+    on_verge = np.maximum(before, after) > np.maximum(2 * np.minimum(before, after), 0.4 * level)
     steepness = np.sqrt(bands.energy_at(at)[-2:].sum(axis=0))
-    return Candidates(at, time_s[order], height, noise, steepness, fit)
+    return Candidates(at, time_s[order], height, noise, clarity, on_verge, steepness, fit)
 
 
 def shadow(found: Candidates, grid: Grid) -> Floats:
@@ -77,7 +80,7 @@ def choose_beats(found: Candidates, grid: Grid) -> Indices:
     threshold = np.clip(2.5 * found.noise, 0.18, 0.7)
     tall = np.minimum(4 * np.log(height / threshold), 6.5 * clarity - 0.4)
     right_size = np.exp(-0.5 * (np.log(np.maximum(gain, 1e-3)) / 0.4) ** 2)
-    alike = np.clip((correlation - 0.4) / 0.6, 0, 1) * right_size
+    alike = np.clip((correlation - 0.3) / 0.7, 0, 1) * right_size
     overshadowed = np.clip(np.log(shadow(found, grid) / 1.4), 0, 1) * (1 - alike)
     evidence = tall + 5 * alike - 5 * overshadowed
     # The rhythm counts for more as the signal says less.
@@ -94,19 +97,23 @@ def choose_beats(found: Candidates, grid: Grid) -> Indices:
     return likely[chosen]
 
 
-def drowned(found: Candidates, beats: Indices, bands: Bands) -> Mask:
-    """Mark the candidates that lie in noise.
+def judge(found: Candidates, beats: Indices, bands: Bands) -> tuple[Mask, Mask]:
+    """Mark the candidates that lie in noise, and the beats whose intervals are in doubt.
 
     A stretch is trusted for two longest intervals after a beat that noise could not have made:
-    one far above the floor, like the pattern, or like the two beats before it.
+    one far above the floor, like the pattern, or like the two beats before it. A beat is in
+    doubt if it resembles no other, and neither did two of the six before it.
     """
     grid, contrast, correlation = bands.grid, found.contrast, found.match.correlation
     time_s, ahead_s = found.time_s, min(_DELAY_S, grid.longest_s / 3)
     alike = (correlation > ALIKE) & (contrast > LEAST_CONTRAST)
     # Noise mimics the pattern now and then, but seldom twice running.
     typical = alike & ((contrast > 3) | (correlation > 0.96))
-    typical[beats] |= _twice(alike[beats]) | _twice(_repeats(found, beats, bands))
-    lately = np.convolve(np.append(correlation[beats], 0), np.ones(5) / 5)[: len(beats)]
+    repeats = _repeats(found, beats, bands)
+    intervals_s = np.diff(time_s[beats], prepend=np.nan)
+    steady = np.abs(np.diff(intervals_s, prepend=np.nan)) < 0.15 * intervals_s
+    typical[beats] |= _twice(alike[beats]) | _twice(repeats | (steady & (contrast[beats] > 4)))
+    lately = trailing_sum(correlation[beats], 5) / 5
     typical[beats] |= (np.minimum(lately, correlation[beats] + 0.05) > 0.8) & (
         contrast[beats] > LEAST_CONTRAST
     )
@@ -117,23 +124,28 @@ def drowned(found: Candidates, beats: Indices, bands: Bands) -> Mask:
     behind = nearby_max(time_s, np.where(typical, np.inf, contrast), grid.longest_s / 3, 0.0)
     stands_out = np.maximum(behind, nearby_max(time_s, contrast, 0.0, ahead_s)) > 2.4
     matters = found.noise > 0.3
-    artefact = (found.height > _ARTEFACT) & (correlation < ALIKE) & ~typical
     matters[beats] = True
-    return artefact | (matters & ~(vouched & stands_out))
+    artefact = ((found.height > _ARTEFACT) | found.on_verge) & (correlation < ALIKE) & ~typical
+    strange = (correlation[beats] < 0.8) & ~repeats & ~steady
+    doubtful = strange & (trailing_sum(strange, 7) >= 3)
+    return artefact | (matters & ~(vouched & stands_out)), doubtful
 
 
 def _repeats(found: Candidates, beats: Indices, bands: Bands) -> Mask:
-    """Whether each beat repeats the last one's shape, or clearly keeps its rhythm."""
-    at, same = found.at[beats], np.zeros(len(beats), dtype=bool)
-    contrast = found.contrast[beats]
-    asked = np.flatnonzero((found.match.correlation[beats] <= ALIKE) & (contrast > LEAST_CONTRAST))
-    asked = asked[asked > 0]
-    if len(asked):
-        fit = bands.match(at[asked], bands.shapes_at(at[asked - 1]), bands.energy_at(at[asked]).T)
-        same[asked] = (fit.correlation > ALIKE) & (abs(np.log(np.maximum(fit.gain, 1e-3))) < 0.4)
-    intervals_s = np.diff(found.time_s[beats], prepend=np.nan)
-    steady = np.abs(np.diff(intervals_s, prepend=np.nan)) < 0.15 * intervals_s
-    return same | (steady & (contrast > 4))
+    """Whether each beat that is unlike the pattern is like the last such one, as ectopics are."""
+    same = np.zeros(len(beats), dtype=bool)
+    odd = np.flatnonzero(found.match.correlation[beats] <= ALIKE)
+    if len(odd) > 1:
+        at, energy = found.at[beats[odd]], bands.pattern.energy if bands.pattern else np.zeros(3)
+        fit = bands.match(at[1:], bands.shapes_at(at[:-1]), energy)
+        recent = np.diff(found.time_s[beats[odd]]) < 2 * bands.grid.longest_s
+        same[odd[1:]] = recent & (fit.correlation > ALIKE) & (fit.gain > 2 / 3) & (fit.gain < 1.5)
+    return same & (found.contrast[beats] > LEAST_CONTRAST)
+
+
+def trailing_sum(values: NDArray[Any], n: int) -> Floats:
+    """Sum each value with the ``n - 1`` before it."""
+    return np.convolve(np.append(values, 0), np.ones(n))[: len(values)]
 
 
 def _twice(mask: Mask) -> Mask:
@@ -158,9 +170,11 @@ def _levels(
         if block[0] == 0:  # the first peak may be a T wave, with no QRS before it
             local[block == 0] = tops[0]
         return np.where(recent > 0, recent, local)
-    alike = match(at[tallest]).correlation > ALIKE
-    weights[alike & (contrast > 3)] = 1.0
-    weights[~alike & (tops > _ARTEFACT)] = 0.0
+    # A faint top counts in full if it has the pattern's shape, and a huge one only then.
+    unsure = np.flatnonzero((weights < 1) | (tops > _ARTEFACT))
+    alike = match(at[tallest[unsure]]).correlation > ALIKE
+    weights[unsure[alike & (contrast[unsure] > 3)]] = 1.0
+    weights[unsure[~alike & (tops[unsure] > _ARTEFACT)]] = 0.0
     return _recent_median(block[tallest], tops, weights, 1.0)[block]
 
 

@@ -14,6 +14,7 @@ from skad.dsp._rhythm import choose_beats, find_candidates
 
 _PIECE_S, _N_PIECES = 12.0, 4
 _ANY_RATE_BPM = (25.0, 1200.0)
+_HUMAN = BUILT_IN["human"]
 _HUMAN_WAVE_MS = 19.0  # a person's main QRS wave is wider than this at half height
 _REMEDY = "Check the species and the sampling rate"
 
@@ -53,33 +54,35 @@ def _judge(x: Floats, fs: float, species: Species, what: str) -> bool:
     scales_s = [0.01, 0.025] if fs >= 450 else [max(0.015, 3.5 / fs)]
     for scale_s in scales_s:
         fast = _rhythm(x, Grid(fs, scale_s, _ANY_RATE_BPM))
-        if fast.steady and fast.bpm > BUILT_IN["human"].hr_bpm[1]:
+        if fast.steady and fast.bpm > _HUMAN.hr_bpm[1]:
             _compare(fast.bpm, species, what)
             return True
+    # A scale that is too fine loses beats in noise, so it never shows that a heart is too slow.
+    low, high = species.hr_bpm
     if species.qrs_width_ms >= 50:
-        settled = fast.steady or species.hr_bpm[0] < fast.bpm < species.hr_bpm[1]
-        seen = fast if settled else _rhythm(x, grid_of(fs, species))
-        if seen.steady:
-            _compare(seen.bpm, species, what)
-        return seen.bpm > 0
+        if fast.steady and fast.bpm > high:
+            return _compare(fast.bpm, species, what)
+        if low < fast.bpm < high:
+            return True
+        own = _rhythm(x, grid_of(fs, species), least_height=0)
+        return (own.steady and _compare(own.bpm, species, what)) or own.bpm > 0
 
     # Tall, slow artefacts, such as breaths, can hide a small heart that is within its limits.
     own = _rhythm(x, grid_of(fs, species), least_height=0)
-    if own.steady and own.bpm > max(species.hr_bpm[0], 1.5 * fast.bpm * fast.steady, 240):
+    if own.steady and own.bpm > max(low, 1.5 * fast.bpm * fast.steady, _HUMAN.hr_bpm[1]):
         return True
-    slow = _rhythm(x, grid_of(fs, BUILT_IN["human"]), least_height=0)
-    seen = fast if fast.steady else slow
-    if seen.steady and _compare(seen.bpm, species, what):
+    slow = _rhythm(x, grid_of(fs, _HUMAN), least_height=0)
+    wide_ms = max(_HUMAN_WAVE_MS, 0.9 * species.qrs_width_ms)
+    wide = slow.bpm > 0 and _wave_width_ms(x, fs, slow.times_s) > wide_ms
+    agreed = slow.steady and abs(fast.bpm - slow.bpm) < 0.1 * slow.bpm
+    if (agreed or (wide and slow.steady)) and _compare(slow.bpm, species, what):
         return True
-    if slow.bpm and _wave_width_ms(x, fs, slow.times_s) > max(
-        _HUMAN_WAVE_MS, species.qrs_width_ms * 0.9
-    ):
+    if wide:
         warn(
             f"{what} beats at about {slow.bpm:.0f} bpm, with a QRS complex too wide for the "
             f"{species.qrs_width_ms:g} ms of the species {species.name}. {_REMEDY}."
         )
-        return True
-    return seen.steady
+    return wide or agreed
 
 
 def _compare(bpm: float, species: Species, what: str) -> bool:
