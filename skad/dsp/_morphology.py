@@ -23,7 +23,7 @@ from skad.dsp._templates import (
     stacks,
     value_at,
 )
-from skad.dsp._windows import Floats, Indices, ratio
+from skad.dsp._windows import Floats, Indices, ratio, row_quantiles
 
 WIDTH = 25  # points per usual QRS width
 CENTRE = 4 * WIDTH
@@ -92,12 +92,18 @@ def delineate(templates: Floats, interval: Floats) -> tuple[Floats, dict[str, Fl
 def _qrs_bounds(templates: Floats) -> tuple[Floats, Floats]:
     """The ends of the steep stretch around the beat, bridging the turns at its peaks."""
     slope = np.abs(np.gradient(templates, axis=1))
-    limit = 0.07 * slope[:, _QRS].max(axis=1)
+    steepest, noise = slope[:, _QRS].max(axis=1), 4 * row_quantiles(slope, [0.25])[0]
     bridged = minimum_filter1d(maximum_filter1d(np.nan_to_num(slope), 5), 5)
     bridged = between(bridged, CENTRE - 1.8 * WIDTH, CENTRE + 1.8 * WIDTH)
-    before = highest(slope, CENTRE - 0.5 * WIDTH, CENTRE)
-    after = highest(slope, CENTRE, CENTRE + 0.5 * WIDTH)
-    return falls_to(bridged, limit, before, -1), falls_to(bridged, limit, after, 1)
+
+    def end(side: int) -> Floats:
+        flank = highest(slope, *sorted([CENTRE, CENTRE + side * 0.5 * WIDTH]))
+        # Only clear waves are bridged to, since a filter's ringing would be next.
+        last = falls_to(bridged, np.maximum(0.08 * steepest, noise), flank, side)
+        fades = falls_to(slope, np.maximum(0.03 * steepest, noise), last, side)
+        return last + side * np.fmin(np.abs(fades - last), 0.12 * WIDTH)
+
+    return end(-1), end(1)
 
 
 def _slow_wave(
@@ -141,9 +147,9 @@ def wave_measures(beats: Floats, at: dict[str, Floats], step_ms: float) -> dict[
         "qt_ms": (at["t_end"] - at["qrs_onset"]) * step_ms,
         "rt_ms": (at["t"] - at["r"]) * step_ms,
         "t_fall_ms": (at["t_end"] - at["t"]) * step_ms,
-        **{"p_mv": p, "q_mv": q, "r_mv": r, "s_mv": s, "t_mv": t},
+        "p_mv": p, "q_mv": q, "r_mv": r, "s_mv": s, "t_mv": t,
         "st_mv": value_at(beats, at["qrs_offset"] + 0.6 * WIDTH),
-        **{"pq_mv": p - q, "qr_mv": r - q, "rs_mv": r - s},
+        "pq_mv": p - q, "qr_mv": r - q, "rs_mv": r - s,
         "pq_qr_ratio": ratio(p - q, r - q),
         "pq_rs_ratio": ratio(p - q, r - s),
         "rs_qr_ratio": ratio(r - s, r - q),

@@ -63,7 +63,7 @@ def pulse_shapes(
     """
     template, summary = np.empty((len(lo), _POINTS)), np.empty((4, len(lo)))
     lengths_s = np.r_[last - first, np.nan] / fs
-    for rows, stack in stacks(clean, first, last, lo, hi, _POINTS):
+    for rows, stack in stacks(as_floats(clean), first, last, lo, hi, _POINTS):
         stack -= stack[..., :1]
         stack -= stack[..., -1:] * np.linspace(0, 1, _POINTS)
         height = stack.max(axis=2)
@@ -218,13 +218,13 @@ def arrival_times(
 ) -> Floats:
     """Return each pulse's delay after the beat that is nearest to `usual_s` before it.
 
-    It is NaN if no beat is within `reach_s` of there, or that beat comes after the pulse.
+    It is NaN if no earlier beat is within `reach_s` of there.
     """
     beats_s = np.r_[-np.inf, beats_s, np.inf]
     following = np.searchsorted(beats_s, pulses_s - usual_s)
     longer, shorter = pulses_s - beats_s[following - 1], pulses_s - beats_s[following]
-    delay_s = np.where(longer - usual_s < usual_s - shorter, longer, shorter)
-    return np.where((np.abs(delay_s - usual_s) < reach_s) & (delay_s > 0), delay_s, np.nan)
+    delay_s = np.where((shorter > 0) & (usual_s - shorter < longer - usual_s), shorter, longer)
+    return np.where(np.abs(delay_s - usual_s) < reach_s, delay_s, np.nan)
 
 
 def usual_arrival_time(pulses_s: Floats, beats_s: Floats, span_s: tuple[float, float]) -> float:

@@ -16,7 +16,7 @@ from skad.dsp._filters import Floats, as_floats
 from skad.dsp._ppg import pace
 from skad.dsp._quality import CLIPPED, FLAT, IMPLAUSIBLE_RATE, MISSING, NO_BEATS, NOISY, USABLE
 from skad.dsp._templates import sample_at
-from skad.dsp._windows import coverage, sample_bounds, window_quantiles
+from skad.dsp._windows import coverage, ratio, row_quantiles, sample_bounds, window_quantiles
 
 QUALITY_FS = 4.0
 
@@ -27,7 +27,9 @@ _SHADOW_S = np.array([-0.65, -0.151, -0.15, 0.15, 0.151, 0.45, 1.0, 1.6, 2.4])
 _SHADOW = np.array([0.35, 0.35, 1.0, 1.0, 0.65, 0.65, 0.45, 0.3, 0.25])
 _LEAST_LIKENESS = 0.85
 _MOST_RIVAL = 0.8
-_RECENT = 6  # intervals, of which half must be steady
+_STEADY = 0.15  # most change from one interval to the next, as a logarithm
+_RECENT = 10  # intervals
+_LEAST_STEADY = 0.6  # share of those
 
 
 class Pulses(NamedTuple):
@@ -79,9 +81,14 @@ def find_pulses(
         & (stronger < most_growth * weaker)
     )
     known_s = np.where(broken, np.nan, interval_s)
-    steady = alike & ~(np.abs(np.log(known_s / _earlier(known_s))) > 0.25)
-    rhythmic = _mostly(steady, broken)
-    skipped = known_s > 1.5 * np.fmax(_earlier(known_s), _earlier(known_s, 2))
+    recent_s = np.array([_earlier(known_s, by) for by in range(1, _RECENT + 1)])
+    change = np.abs(np.log(known_s / recent_s[:2]))
+    steady = alike & ~(change[0] > _STEADY)
+    # In an irregular rhythm many beats give no pulse, so the pulses misstate the heart's rate.
+    rhythmic = (_share(steady, broken, 3) == 1) | (_share(steady, broken, _RECENT) >= _LEAST_STEADY)
+    # A pulse too weak to see leaves a long interval. A real slowing repeats it.
+    brisk_s = row_quantiles(recent_s.T, [0.25])[0]
+    skipped = (known_s > 1.3 * brisk_s) & ~(change < _STEADY).all(axis=0)
     unusual = limits is not None and ((indices < limits[0]) | (indices > limits[1])).any(axis=1)
     reason = np.select(
         [
@@ -139,12 +146,12 @@ def _earlier(values: NDArray[np.generic], by: int = 1) -> Floats:
     return np.r_[np.full(by, np.nan), values][: len(values)]
 
 
-def _mostly(steady: NDArray[np.bool_], broken: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """Tell whether half of the recent intervals since the last break were steady."""
+def _share(steady: NDArray[np.bool_], broken: NDArray[np.bool_], n: int) -> Floats:
+    """Return the steady share of the last `n` intervals, or of those since the last break."""
     at = np.arange(len(steady))
-    since = np.maximum(np.maximum.accumulate(at * broken), at - _RECENT)
+    since = np.maximum(np.maximum.accumulate(at * broken), at - n)
     count = np.cumsum(steady)
-    return 2 * (count - count[since]) >= at - since
+    return np.where(at > since, ratio(count - count[since], at - since), 1)
 
 
 @njit(cache=True, nogil=True)

@@ -7,7 +7,6 @@ import numpy as np
 from numba import njit
 from numpy.typing import ArrayLike, NDArray
 
-from skad.dsp._filters import as_floats
 from skad.dsp._windows import Floats, Indices, batches, ratio, row_quantiles
 
 Mask = NDArray[np.bool_]
@@ -16,7 +15,7 @@ _LEAST_CORRELATION = 0.9
 
 
 @njit(cache=True, nogil=True)
-def sample_at(x: Floats, position: float) -> float:
+def sample_at(x: NDArray[np.floating], position: float) -> float:
     """Interpolate a cubic through the four nearest samples; NaN if one is missing."""
     if not 1 <= position < len(x) - 2:
         return np.nan
@@ -26,7 +25,7 @@ def sample_at(x: Floats, position: float) -> float:
 
 
 @njit(cache=True, nogil=True)
-def _cut(x: Floats, first: Floats, last: Floats, n_points: int) -> Floats:
+def _cut(x: NDArray[np.floating], first: Floats, last: Floats, n_points: int) -> Floats:
     waves = np.empty((len(first), n_points))
     for i in range(len(first)):
         for k in range(n_points):
@@ -43,7 +42,7 @@ def stacks(
     (n_rows, n_beats, n_points).
     """
     columns = np.arange(np.max(hi - lo, initial=1))
-    x, first, last = as_floats(x), np.r_[first, np.nan], np.r_[last, np.nan]
+    first, last = np.r_[first, np.nan], np.r_[last, np.nan]
     for rows in batches(len(lo), len(columns) * n_points // 4):
         index = lo[rows, None] + columns
         beats, place = np.unique(np.where(index < hi[rows, None], index, -1), return_inverse=True)

@@ -25,6 +25,7 @@ from skad.dsp._windows import (
     window_quantiles,
     window_sum,
 )
+from skad.transformers._ppg import resting
 
 _SPECTRUM_S = least_window_s((0, dsp.BANDS_HZ[-1][1]))
 _OF_EACH_PART = [
@@ -147,8 +148,7 @@ def _conductance(signal: Signal) -> Signal:
 
 
 def _check_level(recording: Recording, channel: str) -> None:
-    source, start, stop = recording.baseline(channel)
-    values = _conductance(source[channel].between(start, stop)).read()
+    values = _conductance(resting(recording, channel)).read()
     values = values[values > 0]
     # A flat line is a sensor that is off, whatever it reads.
     if not len(values) or np.ptp(np.quantile(values, [0.25, 0.75])) <= 1e-12 * values.max():

@@ -80,8 +80,8 @@ class PulseDetector(SignalStage):
 
     ``ppg_beats`` is stamped at the steepest rise of each pulse and holds the interval in seconds
     that ends there, or NaN if that interval is unusable. ``ppg_quality`` is 0 where the signal is
-    usable. A pulse is usable if it resembles its neighbour, is not clipped, and half of the last
-    six were steady.
+    usable. A pulse is usable if it resembles its neighbour, is not clipped, and comes in a steady
+    rhythm.
 
     Parameters
     ----------
@@ -164,14 +164,15 @@ def _cleaned(raw: Signal, species: Species, sign: int) -> Signal:
     return map_samples(raw, kernel, step=step)[0]
 
 
-def _resting(recording: Recording, channel: str) -> Signal:
+def resting(recording: Recording, channel: str) -> Signal:
+    """Return a channel during its baseline, or the first ten minutes of that."""
     source, start, stop = recording.baseline(channel)
     return source[channel].between(start, min(stop, start + _MOST_BASELINE_S))
 
 
 def _polarity(recording: Recording, channel: str) -> int:
     """Judge by the stretches that hold pulses either way up; movement would outweigh them."""
-    rest, species = _resting(recording, channel), species_of(recording)
+    rest, species = resting(recording, channel), species_of(recording)
     clean, raw = _cleaned(rest, species, 1), unfiltered(rest, species)
     x, fs = clean.read(), rate_of(clean)
     either = [find_pulses(sign * x, raw, fs, species=species) for sign in (1, -1)]
@@ -190,7 +191,7 @@ def _polarity(recording: Recording, channel: str) -> int:
 
 def _warn_of_wrong_species(recording: Recording, channel: str) -> None:
     species = species_of(recording)
-    rest = _decimated(_resting(recording, channel), species)
+    rest = _decimated(resting(recording, channel), species)
     rate_bpm, (low, high) = repetition_bpm(rest.read(), rate_of(rest)), species.hr_bpm
     if rate_bpm < 0.98 * low or rate_bpm > 1.02 * high:
         warn(

@@ -16,6 +16,7 @@ from skad.core._species import Species
 from skad.core._timeline import by_recording
 from skad.core._units import find_unit
 from skad.dsp import _pulse_features as dsp
+from skad.dsp._hrv import from_beats, variability
 from skad.dsp._ppg import BAND_HZ, pace
 from skad.dsp._pulses import inside_intervals
 from skad.dsp._windows import (
@@ -31,7 +32,7 @@ from skad.transformers._ecg import BeatDetector
 from skad.transformers._ppg import PPGCleaner, PulseDetector, unfiltered
 
 _MEANINGS = {
-    "rate_bpm": "Pulse rate, over the usable intervals",
+    "rate_bpm": "Pulse rate, without ectopic beats",
     "amplitude_au": "Height of the systolic peak over the foot",
     "amplitude_cv": "Its coefficient of variation from pulse to pulse",
     "npv": "Normalised pulse volume: height over the raw level; NaN if the device removes that",
@@ -157,7 +158,10 @@ class PPGFeatures(FeatureStage):
         starts, reach = ends - intervals_s * fs, round(_LONGEST_RISE_S * pace(species) * fs) + 1
         first, last = dsp.pulse_feet(x, starts, reach), dsp.pulse_feet(x, ends, reach)
         found = dsp.pulse_shapes(x, fs, first, last, lo, hi)
-        found["rate_bpm"] = 60 / window_mean(intervals_s, lo, hi)
+        beats = from_beats(times_s, 1e3 * intervals_s, hr_bpm=species.hr_bpm, tolerance=0.2)
+        rhythm, _ = variability(beats, start, stop, nnx_ms=species.nnx_ms, bands=[species.lf_hz])
+        found["rate_bpm"] = rhythm["mean_hr_bpm"]
+        period_s = window_quantiles(intervals_s, lo, hi, [0.5])[0]
 
         # The wave is read up to the last whole pulse: the next one's verdict is in the future.
         until_s = np.maximum(times_s[hi - 1], stop - 60 / species.hr_bpm[0])
@@ -168,8 +172,8 @@ class PPGFeatures(FeatureStage):
         band_hz = (BAND_HZ[0] / pace(species), BAND_HZ[1] / pace(species))
         waveform: dict[str, Floats] = defaultdict(lambda: np.empty(len(start)))
         for n in np.unique(lengths):
-            same, pulse_hz = lengths == n, found["rate_bpm"] / 60
-            part = dsp.waveform_measures(x, fs, until[same], n, pulse_hz[same], band_hz)
+            same = lengths == n
+            part = dsp.waveform_measures(x, fs, until[same], n, 1 / period_s[same], band_hz)
             for name, values in part.items():
                 waveform[name][same] = values
         found |= waveform
@@ -184,7 +188,7 @@ class PPGFeatures(FeatureStage):
             delays_s = _arrival_times(recording, channel, ecg)
             low, middle, high = window_quantiles(delays_s, lo, hi, (0.25, 0.5, 0.75))
             paired = 2 * window_sum(np.isfinite(delays_s), lo, hi) >= np.maximum(hi - lo, 4)
-            in_step = paired & (high - low < 0.2 * 60 / found["rate_bpm"])
+            in_step = paired & (high - low < 0.2 * period_s)
             at_foot = window_quantiles(delays_s - (ends - last) / fs, lo, hi, [0.5])[0]
             found["arrival_time_ms"] = np.where(in_step, 1e3 * middle, np.nan)
             found["foot_arrival_time_ms"] = np.where(in_step, 1e3 * at_foot, np.nan)
@@ -208,12 +212,11 @@ def _arrival_times(recording: Recording, ppg: str, ecg: str) -> Floats:
     scale = pace(species_of(recording))
     pulses, beats = sibling(ppg, "ppg_beats"), sibling(ecg, "ecg_beats")
     source, start, stop = recording.baseline(ppg)
-    resting_s = [
-        _usable(source[name].between(start, stop))[0] if name in source else np.empty(0)
-        for name in (pulses, beats)
-    ]
     span_s = (_ARRIVAL_S[0] * scale, _ARRIVAL_S[1] * scale)
-    usual_s = dsp.usual_arrival_time(resting_s[0], resting_s[1], span_s)
+    usual_s = np.nan
+    if ecg in source:  # live, an ECG that joined late is not in the kept baseline
+        pulses_s, beats_s = (_usable(source[n].between(start, stop))[0] for n in (pulses, beats))
+        usual_s = dsp.usual_arrival_time(pulses_s, beats_s, span_s)
     times_s, intervals_s = _usable(recording[pulses])
     # Without a baseline to go by, a pulse belongs to the last beat that can have caused it.
     expected_s = span_s[0] + intervals_s / 2 if np.isnan(usual_s) else usual_s

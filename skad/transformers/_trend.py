@@ -18,8 +18,9 @@ from skad.core._units import conversion
 from skad.dsp import _trend as dsp
 from skad.dsp._breaths import breath_rates, breath_step
 from skad.dsp._eda import block_means
-from skad.dsp._ppg import pace
+from skad.dsp._ppg import pace, repetition_bpm
 from skad.dsp._pressure import scan_wave
+from skad.transformers._ppg import resting
 
 
 class _Quantity(NamedTuple):
@@ -162,10 +163,8 @@ def _series(recording: Recording, channel: str) -> list[Signal]:
     """The readings of each quantity of a channel, in the quantity's unit."""
     signal, kind, species = recording[channel], kind_of(channel), species_of(recording)
     if kind == "resp":
-        step = breath_step(rate_of(signal), species)
-        wave = map_samples(signal, lambda x: block_means(x, step), step=step)[0]
-        at, rates = breath_rates(wave.read(), rate_of(wave), species=species)
-        return [Signal(rates, times=at / rate_of(wave), start=wave.start)]
+        _warn_of_wrong_species(recording, channel)
+        return [_breaths(signal, species)]
     if kind == "bp":
         fs = rate_of(signal, f"{recording._name}: the pressure wave {channel!r}")
         beats, problem = scan_wave(signal.to("mmHg").read, len(signal), fs, species)
@@ -188,9 +187,26 @@ def _series(recording: Recording, channel: str) -> list[Signal]:
     return map_samples(signal, lambda x: block_means(valid(x), step), step=step)
 
 
+def _breaths(signal: Signal, species: Species) -> Signal:
+    step = breath_step(rate_of(signal), species)
+    wave = map_samples(signal, lambda x: block_means(x, step), step=step)[0]
+    at, rates = breath_rates(wave.read(), rate_of(wave), species=species)
+    return Signal(rates, times=at / rate_of(wave), start=wave.start)
+
+
+def _warn_of_wrong_species(recording: Recording, channel: str) -> None:
+    rest, species = resting(recording, channel), species_of(recording)
+    if np.isfinite(_breaths(rest, species).read()).any():
+        return
+    if (rate := repetition_bpm(rest.read(), rate_of(rest))) > 60 / pace(species):
+        warn(
+            f"{recording._name}: {channel!r} repeats about {rate:.0f} times a minute, too fast for "
+            f"the breaths of a {species.name}. Check species and the sampling rate."
+        )
+
+
 def _check_level(recording: Recording, channel: str, scale: float, offset: float) -> None:
-    source, start, stop = recording.baseline(channel)
-    values = source[channel].between(start, stop).read()
+    values = resting(recording, channel).read()
     values = values[np.isfinite(values) & (values > 0)]  # devices write 0 or less for "none"
     if not len(values):
         return
