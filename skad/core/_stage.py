@@ -44,6 +44,20 @@ _SHARED_PARAMETERS = {
 }
 
 
+def _with_shared_parameters(stage: type) -> str:
+    """Return a stage's docstring, with the parameters that it inherits and does not describe."""
+    text, heading = inspect.cleandoc(stage.__doc__ or stage.__name__), "\n\nParameters\n----------"
+    shared = "".join(
+        f"\n{name} : {meaning}"
+        for name, meaning in _SHARED_PARAMETERS.items()
+        if hasattr(stage, name) and f"\n{name} : " not in text
+    )
+    sections = re.split(r"(?=\n\n[\w ]+\n-{3,}\n)", text)
+    if heading not in text:
+        sections.insert(1, heading)
+    return "".join(part + shared if part.startswith(heading) else part for part in sections)
+
+
 @dataclass_transform(eq_default=False)
 @dataclass(eq=False, repr=False)
 class Stage(TransformerMixin, BaseEstimator, ABC):
@@ -251,17 +265,3 @@ def _added_by(stages: Iterable[type[SignalStage]]) -> Iterable[str]:
     for stage in stages:
         yield from stage.adds
         yield from _added_by(stage.needs)
-
-
-def _with_shared_parameters(stage: type[Stage]) -> str:
-    """Return a stage's docstring, with the parameters that it inherits and does not describe."""
-    text, heading = inspect.cleandoc(stage.__doc__ or stage.__name__), "\n\nParameters\n----------"
-    shared = "".join(
-        f"\n{name} : {meaning}"
-        for name, meaning in _SHARED_PARAMETERS.items()
-        if hasattr(stage, name) and f"\n{name} : " not in text
-    )
-    sections = re.split(r"(?=\n\n[\w ]+\n-{3,}\n)", text)
-    if heading not in text:
-        sections.insert(1, heading)
-    return "".join(part + shared if part.startswith(heading) else part for part in sections)
