@@ -15,7 +15,7 @@ from skad.core._table import balanced_rows, balanced_weights, seeded_clone
 Floats = NDArray[np.float64]
 Learner = dict[str, Any]
 
-N_DRAWS = 4  # undersamples per forest, so that it sees more of the normal class than one holds
+TREES_PER_DRAW = 25  # with several undersamples, a forest sees more of the normal class
 FLOAT32_LIMIT = 1e30  # trees compute in float32, and add their input up to look for NaN
 
 
@@ -84,8 +84,8 @@ def _grow(
     forest = RandomForestClassifier(warm_start=True, random_state=seed)
     # On small tables, checking each tree's parameters takes as long as growing it.
     with config_context(skip_parameter_validation=True):
-        for size in np.unique(np.ceil(np.linspace(0, n_trees, N_DRAWS + 1)[1:]).astype(int)):
+        for size in [*range(TREES_PER_DRAW, n_trees, TREES_PER_DRAW), n_trees]:
             rows = balanced_rows(codes, rarest, rng)
-            forest.n_estimators = int(size)
+            forest.n_estimators = size
             forest.fit(values[rows], codes[rows], balanced_weights(codes[rows], weights[rows]))
     return forest

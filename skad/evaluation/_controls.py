@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.ensemble import ExtraTreesClassifier
+from scipy.ndimage import uniform_filter1d
 
-from skad.core._table import balanced_weights, index_level
+from skad.core._table import index_level
+from skad.ensemble._aggregate import most_likely
 from skad.evaluation._metrics import Answers, Codes, Floats, Truth
 
-N_TREES = 20
+MOST_BINS = 2048
+N_INNER_FOLDS = 10
+PRIOR_ROWS = 0.5  # of each class in each bin, so that an empty stretch says nothing
 
 
 def never_alarm(n_rows: int, truth: Truth) -> Answers:
@@ -29,23 +32,55 @@ def elapsed_time(X: Any, subjects: Codes) -> Floats:
 
 
 def read_the_clock(
-    time: Floats, labelled: Codes, truth: Truth, splits: Sequence[tuple[Codes, Codes]], seed: int
+    time: Floats, labelled: Codes, truth: Truth, splits: Sequence[tuple[Codes, Codes]]
 ) -> Answers:
-    """Predict each left-out row from its time alone, with a class-balanced forest.
+    """Predict each left-out row from the classes that the training subjects had at its time.
 
     Of each split, the first part counts among the labelled rows and the second among all.
     """
+    instants, rank = np.unique(time, return_inverse=True)
+    n_bins = min(len(instants), MOST_BINS)
+    bins = rank * n_bins // len(instants)
     answers = never_alarm(len(time), truth)
     for train, test in splits:
-        codes = truth.codes[train]
-        if len(np.unique(codes)) > 1:
-            # A leaf holds about one instant of every subject, and so no subject's own episode.
-            leaf = min(max(5, len(np.unique(truth.subjects[train]))), max(len(train) // 20, 1))
-            forest = ExtraTreesClassifier(N_TREES, min_samples_leaf=leaf, random_state=seed)
-            forest.fit(time[labelled[train], None], codes, balanced_weights(codes))
-            answers.probability[test] = 0.0
-            answers.probability[np.ix_(test, forest.classes_)] = forest.predict_proba(
-                time[test, None]
-            )
-            answers.codes[test] = answers.probability[test].argmax(axis=1)
+        counts = np.zeros((N_INNER_FOLDS, len(truth.classes), n_bins))
+        inner_fold = truth.subjects[train] % N_INNER_FOLDS
+        np.add.at(counts, (inner_fold, truth.codes[train], bins[labelled[train]]), 1)
+        answers.probability[test] = _class_shares(counts.sum(axis=0), _best_width(counts)).T[
+            bins[test]
+        ]
+        answers.codes[test] = most_likely(answers.probability[test], truth.normal)
     return answers
+
+
+def _best_width(counts: Floats) -> int:
+    """Choose the smoothing that best predicts other training subjects; 0 ignores the clock.
+
+    Episodes at random times avoid each other by chance, so a model that always followed the
+    clock would score far below one half.
+    """
+    n_bins = counts.shape[-1]
+    weights = _balance(counts.sum(axis=0)) * counts
+
+    def loss(width: int) -> float:
+        shares = _class_shares(counts.sum(axis=0) - counts, width)
+        return float((weights * ((shares**2).sum(axis=1, keepdims=True) - 2 * shares)).sum())
+
+    return min([0, *(2**power - 1 for power in range(1, n_bins.bit_length() + 1))], key=loss)
+
+
+def _class_shares(counts: Floats, width: int) -> Floats:
+    """Turn counts of shape (..., n_classes, n_bins) into each bin's balanced class shares."""
+    near = np.zeros_like(counts)
+    if width:
+        near = _balance(counts) * counts
+        for _ in range(2):  # a triangular window
+            near = uniform_filter1d(near, width, mode="constant")
+    near = near * width + PRIOR_ROWS
+    return np.round(near / near.sum(axis=-2, keepdims=True), 12)
+
+
+def _balance(counts: Floats) -> Floats:
+    """Return the factor that gives every class the mean number of rows."""
+    sizes = counts.sum(axis=-1, keepdims=True)
+    return sizes.mean(axis=-2, keepdims=True) / np.maximum(sizes, 1)

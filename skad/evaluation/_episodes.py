@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from skad.clinical._alarm_scores import alarm_curve, alarms_of, whole_timeline
+from skad.clinical._alarm_scores import alarm_curve, alarms_of, count_alarms, whole_timeline
 from skad.clinical._alarms import AlarmRule
 from skad.core._errors import InputError
 from skad.core._timeline import by_recording, is_timeline
@@ -60,8 +60,6 @@ class Alarms:
         answers: Answers,
         rules: list[tuple[Codes, AlarmRule]],
     ) -> None:
-        from skad.clinical._alarm_scores import count_alarms
-
         label = np.full(len(course.subjects), np.nan)
         label[course.labelled] = truth.codes != truth.normal
         columns = {"label": label, "probability": answers.abnormal(truth.normal)}

@@ -73,7 +73,7 @@ def evaluate(
     n_jobs : int, default=None
         Fits to run at once, on the active joblib backend. The scores do not depend on it.
     random_state : int or None, default=0
-        Seeds the bootstrap, the controls, and each part of the estimator that has no seed.
+        Seeds the bootstrap, and each part of the estimator that has no seed.
     alarm : AlarmRule, default=None
         Also raise alarms over each left-out subject's whole timeline, and score episodes.
         A Detector is scored by its own rule unless this is given.
@@ -101,7 +101,7 @@ def evaluate(
         repeats = _run_folds(estimator, course, truth, rows, n_repeats, seed, n_jobs, progress)
 
         runs = [_join(folds, course, truth, rows, alarm) for folds in repeats]
-        controls = _run_controls(course, truth, rows, runs[0], seed)
+        controls = _run_controls(course, truth, rows, runs[0])
         pooled = pool_scores(truth, course, runs, controls, seed)
         for message in verdicts(pooled):
             warn(message)
@@ -238,13 +238,11 @@ def _join(folds: list[Fold], course: Course, truth: Truth, rows: Splits, alarm: 
     return Run(answers, Alarms(course, truth, answers, rules))
 
 
-def _run_controls(
-    course: Course, truth: Truth, rows: Splits, detector: Run, seed: int
-) -> dict[str, Run]:
+def _run_controls(course: Course, truth: Truth, rows: Splits, detector: Run) -> dict[str, Run]:
     time = elapsed_time(course.X, course.subjects)
     controls = {
         "dummy": never_alarm(len(time), truth),
-        "elapsed_time": read_the_clock(time, course.labelled, truth, rows, seed),
+        "elapsed_time": read_the_clock(time, course.labelled, truth, rows),
     }
     if detector.alarms is None:
         return {name: Run(answers, None) for name, answers in controls.items()}

@@ -1,7 +1,8 @@
 """Feature selection that respects subjects and missing values."""
 
 from skad.selection._boruta import BorutaShapSelector
+from skad.selection._canonical import CanonicalSelector
 from skad.selection._consensus import ConsensusSelector
 from skad.selection._scopes import selection_table
 
-__all__ = ["BorutaShapSelector", "ConsensusSelector", "selection_table"]
+__all__ = ["BorutaShapSelector", "CanonicalSelector", "ConsensusSelector", "selection_table"]

@@ -23,9 +23,11 @@ from skad.selection._base import Selector, fill_at_random
 
 N_BINS = 32
 N_TREES = 30
-BOOSTING = {"max_depth": 3, "learning_rate": 0.2, "colsample_bytree": 0.3, "max_bin": N_BINS}
-MAJORITY_RATIO = 4  # rows of a common class in one trial, for each row of the rarest
-CLASS_ROWS = (200, 1000)  # and their bounds
+BOOSTING = {"max_depth": 3, "learning_rate": 0.1, "colsample_bytree": 0.3, "max_bin": N_BINS}
+SHADOWS_PER_SWAP = 5
+LEAST_FITTED_SHADOWS = 30
+MAJORITY_RATIO = 8  # rows of a common class in one trial, for each row of the rarest
+CLASS_ROWS = (200, 2000)  # and their bounds
 LEAST_TRIALS = 20  # before giving up on a feature that is neither confirmed nor rejected
 
 
@@ -165,8 +167,8 @@ class BorutaShapSelector(Selector):
         for trial in range(1, self.max_iter + 1):
             active = np.flatnonzero(confirmed | tentative)
             rows = balanced_rows(codes, most, rng)
-            sources = np.resize(rng.permutation(n_features), n_shadows)
-            shadows = bins[shadow_rows(lengths, rows, n_shadows, rng), sources]
+            shadows = draw_shadows(bins, lengths, rows, n_shadows, rng)
+            shadows = _strongest(shadows, codes[rows], max(len(active), LEAST_FITTED_SHADOWS))
             table = np.hstack([bins[np.ix_(rows, active)], shadows])
             importance = _shap_importance(
                 table, codes[rows], effective_n_jobs(self.n_jobs or 1), rng
@@ -186,23 +188,42 @@ class BorutaShapSelector(Selector):
         return confirmed, hits, n_trials, total / n_trials
 
 
-def shadow_rows(
-    lengths: NDArray[np.intp], rows: NDArray[np.intp], n_shadows: int, rng: np.random.Generator
-) -> NDArray[np.intp]:
-    """For each of ``rows`` and each shadow, return the row whose value it takes.
+def draw_shadows(
+    bins: NDArray[np.uint8],
+    lengths: NDArray[np.intp],
+    rows: NDArray[np.intp],
+    n_shadows: int,
+    rng: np.random.Generator,
+) -> NDArray[np.uint8]:
+    """Return shadows of the columns of ``bins``, of shape (len(rows), n_shadows).
 
-    Rows are sorted by subject and time, and ``lengths`` counts each subject's. A subject takes
-    another's series from a random point on, and goes round at its end.
+    ``bins`` is sorted by subject and time, and ``lengths`` counts each subject's rows. A subject
+    takes another's series from a random point on, and goes round at its end.
     """
     starts = np.cumsum(lengths) - lengths
     subject = np.searchsorted(starts, rows, side="right") - 1
     present, place = np.unique(subject, return_inverse=True)
-    donors = np.column_stack(
-        [rng.choice(len(lengths), len(present), replace=False) for _ in range(n_shadows)]
-    )
-    shifts = (rng.random(donors.shape) * lengths[donors]).astype(np.intp)
-    position = (rows - starts[subject])[:, None] + shifts[place]
-    return starts[donors][place] + position % lengths[donors][place]
+    position = rows - starts[subject]
+    sources = np.resize(rng.permutation(bins.shape[1]), n_shadows)
+    parts = []
+    for columns in np.array_split(sources, -(-n_shadows // min(SHADOWS_PER_SWAP, bins.shape[1]))):
+        donors = rng.choice(len(lengths), len(present), replace=False)
+        shifts, donor = rng.integers(lengths[donors])[place], donors[place]
+        parts.append(bins[:, columns][starts[donor] + (position + shifts) % lengths[donor]])
+    return np.hstack(parts)
+
+
+def _strongest(shadows: NDArray[np.uint8], codes: NDArray[np.intp], n: int) -> NDArray[np.uint8]:
+    """Keep the n shadows with the best single split: the rest would hardly ever be the best."""
+    n_shadows, sizes = shadows.shape[1], np.bincount(codes)
+    if n_shadows <= n:
+        return shadows
+    cells = (codes[:, None] * n_shadows + np.arange(n_shadows)) * N_BINS + shadows
+    counts = np.bincount(cells.ravel(), minlength=len(sizes) * n_shadows * N_BINS)
+    below = counts.reshape(len(sizes), n_shadows, N_BINS).cumsum(axis=2) / sizes[:, None, None]
+    share = below.mean(axis=0)
+    gain = below.var(axis=0) / np.maximum(share * (1 - share), 1e-12)
+    return shadows[:, np.argsort(-gain.max(axis=1), kind="stable")[:n]]
 
 
 def _to_bins(values: NDArray[np.float64]) -> NDArray[np.uint8]:
