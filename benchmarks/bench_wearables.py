@@ -1,4 +1,4 @@
-"""The PPG and EDA stages against NeuroKit2's processing and interval analysis of the same windows."""
+"""The PPG and EDA stages against NeuroKit2's processing and analysis of the same windows."""
 
 import warnings
 from collections.abc import Callable

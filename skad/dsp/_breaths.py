@@ -1,5 +1,7 @@
 """Breaths in a breathing wave. Times are a person's, scaled by `pace`."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from numba import njit
@@ -8,6 +10,7 @@ from scipy import signal
 from skad.core._species import Species
 from skad.dsp._filters import Floats, as_floats, fir_filter
 from skad.dsp._ppg import pace
+from skad.dsp._windows import Indices
 
 _LEAST_FS = 10.0
 _TOP_HZ = 1.1
@@ -20,12 +23,22 @@ def breath_step(fs: float, species: Species) -> int:
     return max(1, int(fs * pace(species) / _LEAST_FS))
 
 
-def breath_rates(x: Floats, fs: float, *, species: Species) -> tuple[Floats, Floats]:
-    """Return the sample at which each breath is complete, and its rate per minute.
+class Breaths(NamedTuple):
+    """Arrays of shape (n_breaths,)."""
 
-    A breath runs from the middle of one rise to the middle of the next, and is complete once the
-    wave has turned down again. The rate is NaN across a gap or a pause, and in noise. The result
-    at a sample depends on 2 s after it.
+    sample: Indices
+    """Where the wave has turned down again, so that the breath is known."""
+    per_min: Floats
+    """From the middle of the rise before; NaN across a gap or a pause, and in noise."""
+    depth: Floats
+    """The recent swing of the wave."""
+
+
+def find_breaths(x: Floats, fs: float, *, species: Species, resting_depth: float) -> Breaths:
+    """Find breaths, looking 2 s ahead.
+
+    `resting_depth`, which may be NaN, anchors the threshold: an artefact cannot raise it far,
+    and in apnoea it does not sink to the heartbeat's ripple.
     """
     second = pace(species) * fs
     taps = signal.firwin(2 * round(second) + 1, min(_TOP_HZ, 0.45 * second), fs=second)
@@ -37,8 +50,9 @@ def breath_rates(x: Floats, fs: float, *, species: Species) -> tuple[Floats, Flo
     swing = recent(smooth, 6).max() - recent(smooth, 6).min()
     depth = recent(swing, 18).median().shift(-round(second)).ffill().to_numpy()
     noise = recent(np.abs(x - smooth), 6).median().to_numpy()
+    anchored = np.fmin(np.fmax(depth, resting_depth / 2), 2 * resting_depth)
     # Filtered noise swings too, by about twice as much as what the filter took away.
-    turn = np.fmax(_TURN * depth, np.fmax(1.5 * noise, 1e-9 * np.abs(smooth)))
+    turn = np.fmax(_TURN * anchored, np.fmax(1.5 * noise, 1e-9 * np.abs(smooth)))
     complete, middle = _rises(as_floats(smooth), as_floats(turn))
     length = np.diff(middle, prepend=np.nan)
     at = complete.astype(np.intp)
@@ -46,7 +60,8 @@ def breath_rates(x: Floats, fs: float, *, species: Species) -> tuple[Floats, Flo
     length[(np.diff(gaps, prepend=0) > 0) | (length > _LONGEST_S * second)] = np.nan
     change = pd.Series(np.abs(np.diff(np.log(length), prepend=np.nan)), pd.to_timedelta(at, "s"))
     erratic = change.rolling(pd.Timedelta(seconds=round(20 * second))).median().to_numpy() > 0.35
-    return complete, np.where(erratic | (depth[at] < 5 * noise[at]), np.nan, 60 * fs / length)
+    doubtful = (erratic & ~(change.to_numpy() < 0.1)) | (depth[at] < 5 * noise[at])
+    return Breaths(at, np.where(doubtful, np.nan, 60 * fs / length), depth[at])
 
 
 @njit(cache=True, nogil=True)

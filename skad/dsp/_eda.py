@@ -61,17 +61,17 @@ def block_means(x: Floats, step: int) -> Floats:
 def decompose(x: Floats, fs: float, *, least_us: float) -> Decomposition:
     """Split a signal by a 4 s median, and find its responses of at least `least_us`."""
     reach = int(_MEDIAN_REACH_S * fs + 1e-6)
-    x, noise_us = _screen(x, fs, reach)
+    x = _screen(x, fs, reach)
     around = pd.Series(x).rolling(2 * reach + 1, center=True, min_periods=1)
     tonic = around.median().to_numpy()
     flat = (around.max() - around.min()).to_numpy() <= 1e-12 * x
-    responses = _responses(x, fs, np.fmax(least_us, 5 * noise_us))
+    responses = _responses(x, fs, np.fmax(least_us, 5 * _noise_sd(x, round(20 * fs))))
     tonic = np.where(flat | np.isnan(x), np.nan, tonic)
     return Decomposition(tonic, x - tonic, responses)
 
 
-def _screen(x: Floats, fs: float, reach: int) -> tuple[Floats, Floats]:
-    """Blank lost contact, jumps and noise; also return the SD of the recent noise."""
+def _screen(x: Floats, fs: float, reach: int) -> Floats:
+    """Blank lost contact, jumps and noise."""
     x = np.where(np.isfinite(x), x, np.nan)
     level = np.fmin(x, np.r_[np.nan, x[:-1]])
     change = np.abs(np.diff(x, prepend=np.nan))
@@ -80,14 +80,14 @@ def _screen(x: Floats, fs: float, reach: int) -> tuple[Floats, Floats]:
     # Blanked for the median's reach, so that no window of it holds both sides of a jump.
     unsettled = maximum_filter1d(jump, reach + 1, origin=reach // 2, mode="constant")
 
+    blank = unsettled | (_noise_sd(x, round(6 * fs)) > scale * _MOST_NOISE_US) | (x < _LEAST_US)
+    return np.where(blank, np.nan, x)
+
+
+def _noise_sd(x: Floats, n: int) -> Floats:
+    """Estimate the white noise in the last `n` samples from their second differences."""
     roughness = pd.Series(np.abs(np.diff(x, 2, prepend=[np.nan, np.nan])))
-    to_sd = 1.4826 / np.sqrt(6)
-    recent_us, lately_us = (
-        to_sd * roughness.rolling(round(span_s * fs), min_periods=1).median().to_numpy()
-        for span_s in (6, 20)
-    )
-    noisy = recent_us > scale * _MOST_NOISE_US
-    return np.where(unsettled | noisy | (x < _LEAST_US), np.nan, x), lately_us
+    return 1.4826 / np.sqrt(6) * roughness.rolling(n, min_periods=1).median().to_numpy()
 
 
 def _responses(x: Floats, fs: float, least_us: Floats) -> Responses:

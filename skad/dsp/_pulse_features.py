@@ -134,7 +134,7 @@ def _describe(pulse: Floats, duration_s: Floats) -> dict[str, Floats]:
 
 
 def _dicrotic_wave(slope: Floats, bend: Floats, peak: Floats) -> tuple[Floats, Floats]:
-    """Find the notch and the diastolic peak, or, on a mere shoulder, its bend and flattest point."""
+    """Find the notch and the diastolic peak, or a mere shoulder's bend and flattest point."""
     falling = between(slope, peak, 0.97 * _POINTS)
     steepest_before = np.fmin.accumulate(falling, axis=1)
     steepest_after = np.fmin.accumulate(falling[:, ::-1], axis=1)[:, ::-1]

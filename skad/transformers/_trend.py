@@ -16,7 +16,7 @@ from skad.core._signal import Floats, Signal
 from skad.core._species import Species
 from skad.core._units import conversion
 from skad.dsp import _trend as dsp
-from skad.dsp._breaths import breath_rates, breath_step
+from skad.dsp._breaths import Breaths, breath_step, find_breaths
 from skad.dsp._eda import block_means
 from skad.dsp._ppg import pace, repetition_bpm
 from skad.dsp._pressure import scan_wave
@@ -112,7 +112,7 @@ class TrendFeatures(FeatureStage):
         self, recording: Recording, channel: str, start: Floats, stop: Floats
     ) -> Mapping[str, Floats]:
         """Measure all windows of one channel."""
-        found = {}
+        found: dict[str, Floats] = {}
         for quantity, signal in zip(
             _quantities(kind_of(channel)), _series(recording, channel), strict=True
         ):
@@ -163,13 +163,13 @@ def _series(recording: Recording, channel: str) -> list[Signal]:
     """The readings of each quantity of a channel, in the quantity's unit."""
     signal, kind, species = recording[channel], kind_of(channel), species_of(recording)
     if kind == "resp":
-        _warn_of_wrong_species(recording, channel)
-        return [_breaths(signal, species)]
+        return [_breathing_rate(recording, channel)]
     if kind == "bp":
-        fs = rate_of(signal, f"{recording._name}: the pressure wave {channel!r}")
-        beats, problem = scan_wave(signal.to("mmHg").read, len(signal), fs, species)
+        what = f"{recording._name}: the pressure wave {channel!r}"
+        fs = rate_of(signal, what)
+        beats, problem = scan_wave(signal.to("mmHg").read, len(signal), fs, species, what)
         if problem:
-            warn(f"{recording._name}: {channel!r} {problem}")
+            warn(f"{what} {problem}")
         columns = beats.sbp_mmhg, beats.dbp_mmhg, beats.map_mmhg
         return [Signal(values, times=beats.sample / fs, start=signal.start) for values in columns]
 
@@ -187,22 +187,28 @@ def _series(recording: Recording, channel: str) -> list[Signal]:
     return map_samples(signal, lambda x: block_means(valid(x), step), step=step)
 
 
-def _breaths(signal: Signal, species: Species) -> Signal:
-    step = breath_step(rate_of(signal), species)
-    wave = map_samples(signal, lambda x: block_means(x, step), step=step)[0]
-    at, rates = breath_rates(wave.read(), rate_of(wave), species=species)
-    return Signal(rates, times=at / rate_of(wave), start=wave.start)
+def _breathing_rate(recording: Recording, channel: str) -> Signal:
+    species = species_of(recording)
 
+    def find(signal: Signal, resting_depth: float) -> tuple[Floats, Breaths]:
+        step = breath_step(rate_of(signal), species)
+        wave = map_samples(signal, lambda x: block_means(x, step), step=step)[0]
+        fs = rate_of(wave)
+        breaths = find_breaths(wave.read(), fs, species=species, resting_depth=resting_depth)
+        return wave.start + breaths.sample / fs, breaths
 
-def _warn_of_wrong_species(recording: Recording, channel: str) -> None:
-    rest, species = resting(recording, channel), species_of(recording)
-    if np.isfinite(_breaths(rest, species).read()).any():
-        return
-    if (rate := repetition_bpm(rest.read(), rate_of(rest))) > 60 / pace(species):
+    rest = resting(recording, channel)
+    _, calm = find(rest, np.nan)
+    depths = calm.depth[np.isfinite(calm.per_min)]
+    if not len(depths) and (rate := repetition_bpm(rest.read(), rate_of(rest))) > 60 / pace(
+        species
+    ):
         warn(
             f"{recording._name}: {channel!r} repeats about {rate:.0f} times a minute, too fast for "
             f"the breaths of a {species.name}. Check species and the sampling rate."
         )
+    times_s, breaths = find(recording[channel], np.median(depths) if len(depths) > 2 else np.nan)
+    return Signal(breaths.per_min, times=times_s)
 
 
 def _check_level(recording: Recording, channel: str, scale: float, offset: float) -> None:

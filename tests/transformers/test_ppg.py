@@ -236,5 +236,4 @@ def test_pulse_rate_agrees_with_sleepecgs_beats(data_dir, number):
     assert rates.notna().mean() > 0.9
     for stop, rate in rates.dropna().items():
         intervals_s = beats_s[beats_s.between(stop - 30, stop)].diff()
-        normal = (intervals_s / intervals_s.median()).between(0.8, 1.2)
-        assert rate == pytest.approx(60 / intervals_s[normal].mean(), abs=2)
+        assert rate == pytest.approx(60 / intervals_s.mean(), abs=2)

@@ -140,3 +140,10 @@ def test_breaths_of_another_species_are_named_and_give_no_rate():
     x = np.sin(2 * np.pi * 2 * np.arange(91 * 100) / 100)
     with pytest.warns(UserWarning, match="about 120 times"):
         assert features(TrendFeatures(), recording(resp=(x, 100))).isna().all(axis=None)
+
+
+def test_the_heartbeats_ripple_in_apnoea_is_no_breathing():
+    t = np.arange(181 * 25) / 25
+    x = np.sin(np.pi * t / 2) * (t < 92) + 0.1 * np.sin(2 * np.pi * 0.8 * t)
+    rates = features(TrendFeatures(), recording(resp=(x, 25)))["resp_rate.wave_mean_bpm"]
+    np.testing.assert_allclose(rates, [15, np.nan, np.nan, np.nan], rtol=0.02)

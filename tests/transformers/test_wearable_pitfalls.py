@@ -296,10 +296,10 @@ def test_a_window_does_not_depend_on_the_others_asked_for(case):
 @settings(max_examples=10)
 @given(seed=st.integers(0, 999))
 def test_a_patchwork_of_faults_raises_nothing(case, seed):
-    rng, x = np.random.default_rng(seed), case.x()
+    rng, wave, x = np.random.default_rng(seed), case.x(), case.x()
     for start in rng.uniform(62, DURATION, 40):
         part = case.span(start, start + rng.choice([0.05, 1, 8]))
-        x[part] = rng.choice([np.nan, np.inf, 0, 1, -1e6]) + rng.choice([0, 1]) * x[part]
+        x[part] = rng.choice([np.nan, np.inf, 0, 1, -1e6]) + rng.choice([0, 1]) * wave[part]
     assert not np.isinf(case.table(x)).any(axis=None)
 
 
