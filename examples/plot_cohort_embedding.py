@@ -20,8 +20,8 @@ from skad.transformers import FeatureEmbedding
 
 X, y, _ = make_dataset(simulate_rats(5, fs=4000), PressureRise(), step=5)
 features = make_union(
-    HRVFeatures(relative="difference"),
-    BurstFeatures(relative="difference"),
+    HRVFeatures(relative="difference", features="measurable"),
+    BurstFeatures(relative="difference", features="measurable"),
     verbose_feature_names_out=False,
 )
 table = make_pipeline(Windower(30), features).set_output(transform="pandas").fit_transform(X)

@@ -4,6 +4,7 @@ from typing import Literal, overload
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from sklearn.utils import Bunch
 
 from skad.core._recording import Recording
@@ -138,7 +139,7 @@ def _person(
     torso_c = rng.uniform(33.5, 35.5) + 0.2 * drift(rng, n, 900)
     torso_c += rng.uniform(-0.3, 0.1) * lag(reflex, 120)
     core_c = rng.uniform(36.5, 37.3) + 0.08 * drift(rng, n, 1800)
-    channels = {
+    channels: dict[str, tuple[NDArray[np.floating], float, str | None]] = {
         "patch.ecg": (ecg, WAVE_HZ, "mV"),
         "patch.hr": (reading(device_hr, seconds, 0.5, 1), 1.0, "bpm"),
         "patch.resp_rate": (reading(resp_rate, seconds, 0.8, 1), 1.0, "/min"),

@@ -75,8 +75,6 @@ class NerveBandPower(FeatureStage):
         No band reaches above this.
     segment_s : float, default=0.5
         Length of each Hann-tapered Fourier transform.
-    relative, features, channels, fs, species, unit : optional
-        As for every :class:`~skad.core.FeatureStage`.
     """
 
     _: KW_ONLY

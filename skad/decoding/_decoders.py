@@ -14,7 +14,7 @@ from sklearn.utils import Tags
 from skad.core._errors import InputError, warn
 from skad.core._signal import Floats
 from skad.core._table import check_count, check_table
-from skad.decoding._rows import Indices, check_target, clock_of
+from skad.decoding._rows import Indices, check_target, clock_of, complete
 
 _REFINEMENTS = 3
 
@@ -65,7 +65,7 @@ class _Decoder(RegressorMixin, BaseEstimator):
         raise NotImplementedError
 
     def _complete_rows(self, X: Any, values: Floats) -> tuple[Floats, Indices, NDArray[np.bool_]]:
-        present = np.isfinite(values).all(axis=1)
+        present = complete(values)
         clock = clock_of(X, len(values))
         depth = clock.depth(self.step_, present)[present]
         if self.n_lags > 1 and len(values) > self.n_lags:
@@ -143,7 +143,8 @@ class OptimalLinearFilter(_Decoder):
         Rows read, the present one included: 10 s at a step of 0.5 s. With 1 this is the plain
         linear decoder, for firing rates.
     sum_columns : bool, default=False
-        True adds the columns, as the thesis adds its bands. False gives each its own filter.
+        True adds the columns, as the thesis adds its bands. False gives each its own filter,
+        which needs more rows: add them if they are many and alike.
 
     Attributes
     ----------

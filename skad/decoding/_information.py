@@ -15,7 +15,7 @@ from skad.core._checks import positive
 from skad.core._errors import InputError, warn
 from skad.core._signal import Floats
 from skad.core._table import check_count, check_table
-from skad.decoding._rows import Clock, check_target, clock_of, series_for
+from skad.decoding._rows import Clock, check_target, clock_of, complete, series_for
 from skad.dsp._information import kraskov
 
 _LEAST_BLOCKS = 100  # smoothing is shortened rather than leave fewer independent points
@@ -57,10 +57,8 @@ def mutual_information(x: ArrayLike, y: ArrayLike, *, n_neighbors: int = 3) -> f
             f"{first.shape} and {second.shape}."
         )
     first, second = np.column_stack([first]), np.column_stack([second])
-    complete = np.isfinite(first).all(axis=1) & np.isfinite(second).all(axis=1)
-    if complete.sum() <= n_neighbors:
-        return np.nan
-    return kraskov(first[complete], second[complete], n_neighbors)
+    rows = complete(first) & complete(second)
+    return kraskov(first[rows], second[rows], n_neighbors) if rows.sum() > n_neighbors else np.nan
 
 
 def pairwise_information(X: Any, y: ArrayLike, *, n_neighbors: int = 3) -> pd.DataFrame:
@@ -89,12 +87,12 @@ def pairwise_information(X: Any, y: ArrayLike, *, n_neighbors: int = 3) -> pd.Da
     rows = {}
     for first, second in combinations(table.columns, 2):
         pair = table[[first, second]].to_numpy(dtype=np.float64)
-        complete = np.isfinite(pair).all(axis=1) & np.isfinite(target)
+        known = complete(pair) & np.isfinite(target)
         a, b, joint = (
-            mutual_information(part[complete], target[complete], n_neighbors=n_neighbors)
+            mutual_information(part[known], target[known], n_neighbors=n_neighbors)
             for part in (*pair.T, pair)
         )
-        informative = joint > _chance(complete.sum(), n_neighbors)
+        informative = joint > _chance(known.sum(), n_neighbors)
         rows[first, second] = a, b, joint, (a + b - joint) / joint if informative else np.nan
     return pd.DataFrame(
         rows.values(),
@@ -172,9 +170,9 @@ class BandSelector(SelectorMixin, BaseEstimator):
 
 def _block_means(pair: Floats, clock: Clock, size: int) -> list[Floats]:
     """Means over blocks that share no row, for a few placings of the blocks."""
-    depth = clock.depth(clock.step, np.isfinite(pair).all(axis=1))
+    depth = clock.depth(clock.step, complete(pair))
     if size == 1 or (depth % size == size - 1).sum() < _LEAST_BLOCKS / 4:
-        return [pair[np.isfinite(pair).all(axis=1)]]
+        return [pair[complete(pair)]]
     means = pd.DataFrame(pair).rolling(size).mean().to_numpy()
     phases = np.unique(np.linspace(0, size, _PHASES, endpoint=False, dtype=int))
     return [means[(depth >= size - 1) & (depth % size == phase)] for phase in phases]

@@ -222,6 +222,11 @@ def evaluate_cell_loss(
     if not positive("share", share) < 1:
         raise InputError(f"share must be below 1, as in 0.2 for a fifth; got {share!r}.")
     target, rng = series_for("pressure", pressure, rates), check_random_state(random_state)
+    if not isinstance(rates, pd.DataFrame) or not np.isfinite(np.c_[rates, target]).all():
+        raise InputError(
+            "evaluate_cell_loss needs one trial's rates as a DataFrame, and its pressure, with "
+            "no value missing. Drop the rows or cells that have gaps."
+        )
     check_count("n_repeats", n_repeats)
     errors: dict[str, list[list[float]]] = {}
     for train, test in TimeBlockSplit().split(rates):

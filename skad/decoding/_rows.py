@@ -56,6 +56,11 @@ def clock_of(X: Any, n_rows: int) -> Clock:
     return Clock(run, time.to_numpy(dtype=np.float64), in_seconds)
 
 
+def complete(values: Floats) -> NDArray[np.bool_]:
+    """Tell which rows of a table have no missing value."""
+    return np.asarray(np.isfinite(values).all(axis=1))
+
+
 def check_target(owner: object, y: Any, X: Any) -> Floats:
     """Return `y` as one finite float for each row of X."""
     name = type(owner).__name__

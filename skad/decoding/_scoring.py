@@ -1,6 +1,7 @@
 """Validation on blocks of time."""
 
 from collections.abc import Iterator
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -87,7 +88,7 @@ def rmse(truth: Floats, decoded: Floats) -> float:
 
 
 def evaluate_decoder(
-    estimator: BaseEstimator, X: Any, y: ArrayLike, groups: Any = None, *, cv: Any = None
+    estimator: BaseEstimator, X: Any, y: ArrayLike, groups: Any = None, *, cv: Any = 5
 ) -> pd.DataFrame:
     """Score a decoder on blocks of time that it has not seen, beside a constant guess.
 
@@ -101,7 +102,8 @@ def evaluate_decoder(
         The continuous target.
     groups : array-like of shape (n_rows,), optional
         For a `cv` that leaves subjects out.
-    cv : splitter, default=TimeBlockSplit()
+    cv : int or splitter, default=5
+        A number is that many blocks of time, as by :class:`TimeBlockSplit`.
 
     Returns
     -------
@@ -112,8 +114,9 @@ def evaluate_decoder(
     target = check_target(estimator, y, X)
     table = X if isinstance(X, pd.DataFrame) else pd.DataFrame(X)  # its index shows the holes
     spread = np.ptp(target) or np.nan
+    splitter = TimeBlockSplit(int(cv)) if isinstance(cv, Integral) else check_cv(cv)
     folds = []
-    for train, test in check_cv(cv or TimeBlockSplit()).split(table, target, groups):
+    for train, test in splitter.split(table, target, groups):
         decoded = clone(estimator).fit(table.iloc[train], target[train]).predict(table.iloc[test])
         guess = np.where(np.isfinite(decoded), target[train].mean(), np.nan)
         error, dummy = rmse(target[test], decoded), rmse(target[test], guess)

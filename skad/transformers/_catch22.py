@@ -42,8 +42,6 @@ class Catch22Features(FeatureStage):
         Channels or kinds. By default every raw one but blood and bladder pressure. Those that
         other stages add, such as ``"ecg_beats"`` (the intervals), ``"ecg_clean"``,
         ``"ppg_clean"`` or ``"iskna"``, are computed with the defaults if no stage came before.
-    relative, features, fs, species, unit : optional
-        As for every :class:`~skad.core.FeatureStage`.
 
     References
     ----------

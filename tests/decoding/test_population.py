@@ -87,3 +87,9 @@ def test_pools_lose_less_than_single_cells():
     singles, pools = scores.index[:2], scores.index[2:]
     assert loss[pools].max() < loss[singles].min() / 2
     assert scores["after_loss"][pools].max() < scores["after_loss"][singles].min()
+
+
+def test_gaps_are_not_taken_for_silence():
+    rates, pressure, _ = recorded(2, 2, 0, 0)
+    with pytest.raises(InputError, match="no value missing"):
+        evaluate_cell_loss(rates.assign(cell01=np.nan), pressure)

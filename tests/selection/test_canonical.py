@@ -9,7 +9,7 @@ from sklearn.tree import DecisionTreeClassifier
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skad.core import InputError, SkadWarning
-from skad.selection._canonical import CanonicalSelector
+from skad.selection import CanonicalSelector
 
 
 def planted(seed=0, n_noise=28):

@@ -7,9 +7,8 @@ from scipy.signal import lfilter
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skad.core import InputError, SkadWarning
-from skad.report._embedding import plot_embedding
-from skad.transformers import Catch22Features
-from skad.transformers._embedding import FeatureEmbedding, RobustSigmoidScaler
+from skad.report import plot_embedding
+from skad.transformers import Catch22Features, FeatureEmbedding, RobustSigmoidScaler
 
 
 def planted(dimension, n_rows=600):
