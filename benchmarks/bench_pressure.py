@@ -1,6 +1,7 @@
 """A simulated day of rat pressure at 1 kHz to episodes, against a bare scipy find_peaks."""
 
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,8 @@ from skad.datasets import simulate_telemetry
 FS = 1000
 FROM_FILE = """
 import numpy as np, skad
-wave = np.load({path!r}, mmap_mode={mode!r})
+wave = np.load({path!r}, mmap_mode="r")
+wave = np.array(wave) if {in_memory} else wave
 wave.flags.writeable = False  # or the Signal would take a copy
 recording = skad.Recording({{"bp": skad.Signal(wave, 1000)}}, subject="rat", species="rat")
 assert len(skad.find_episodes(recording)) == {n}
@@ -31,6 +33,7 @@ def race(title: str, wave: np.ndarray, n_planted: int) -> None:
 
 
 def main() -> None:
+    warnings.filterwarnings("ignore", "some peaks have")  # find_peaks, at each flush
     recording, truth = simulate_telemetry(fs=FS, return_truth=True)
     wave, n = recording["bp"].values, len(truth.episodes)
     race("24 h with sensor noise", wave.astype(np.float64), n)
@@ -39,8 +42,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         path = str(Path(folder) / "day.npy")
         np.save(path, wave)
-        for title, mode in ("mapped from a file", "r"), ("all in memory as float32", None):
-            peak = peak_memory_mb(FROM_FILE.format(path=path, mode=mode, n=n))
+        for title, in_memory in ("mapped from a file", False), ("in memory as float32", True):
+            peak = peak_memory_mb(FROM_FILE.format(path=path, in_memory=in_memory, n=n))
             print(f"Peak memory, samples {title}: {peak:.0f} MB")
 
 

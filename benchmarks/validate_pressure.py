@@ -85,8 +85,17 @@ def rates() -> None:
         }
         print(
             f"{title}: {len(pooled)} windows, median error {np.median(pooled):.2f} bpm, "
-            f"{np.mean(pooled <= 5):.1%} within 5 bpm; of {len(errors)} records, over 2 bpm: {apart}"
+            f"{np.mean(pooled <= 5):.1%} within 5 bpm; of {len(errors)} records, over 2 bpm:",
+            apart,
         )
+        for recording in (each for each in study if each.subject in apart and "ppg" in each):
+            bp, ppg = recording["bp"], np.nan_to_num(recording["ppg"].values)
+            pulses = find_peaks(ppg, distance=0.22 * bp.fs, prominence=0.4 * ppg.std())[0]
+            ibi_s = pressure_beats(bp.values, bp.fs, species="human").ibi_s
+            print(
+                f"  {recording.subject}: {60 / np.nanmedian(ibi_s):.0f} bpm from pressure, "
+                f"{60 * bp.fs / np.median(np.diff(pulses)):.0f} from the finger's PPG"
+            )
 
 
 def simulated_days() -> None:

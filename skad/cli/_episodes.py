@@ -73,7 +73,8 @@ def episodes(
         light_minutes(cycle)
 
     results = []
-    with Batch() as batch, Outputs(out, protect=filter(None, [source, events])) as files:
+    inputs = filter(None, [*reading.inputs(source), events])
+    with Batch() as batch, Outputs(out, protect=inputs) as files:
         for recording in track(load(source, reading, events, batch), "Analysing"):
             with batch.item(source.name):
                 own = EpisodeRule.like(as_rule(rule, recording), **overrides)

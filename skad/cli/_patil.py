@@ -33,7 +33,8 @@ def patil(
 
     labels = {"supine": supine, "sitting": sitting, "deep_breathing": deep_breathing}
     rows = []
-    with Batch() as batch, Outputs(out, protect=filter(None, [source, events])) as files:
+    inputs = filter(None, [*reading.inputs(source), events])
+    with Batch() as batch, Outputs(out, protect=inputs) as files:
         for recording in track(load(source, reading, events, batch), "Analysing"):
             with batch.item(source.name):
                 rows.append(named(patil_indices(recording, **labels).to_frame().T, recording))

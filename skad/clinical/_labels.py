@@ -1,7 +1,7 @@
 """Labelers: what is true at each decision instant, from pressure or from events."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from skad.clinical._rule import EpisodeRule, as_rule
 from skad.clinical._series import (
     RATE_KINDS,
     SLACK,
+    SPARSE_S,
     Series,
     UnusablePressure,
     channels_of,
@@ -161,6 +162,13 @@ class EventLabels(Labeler):
         """Names of the labels 0, 1, ..."""
         return ("normal", *self.labels)
 
+    def check(self, recordings: Sequence[Recording]) -> None:
+        """Refuse a label that no recording has: it is most likely misspelt."""
+        for label in self.labels:
+            if not any(len(event_spans(recording, label)) for recording in recordings):
+                others = " No other recording has one either." if len(recordings) > 1 else ""
+                raise InputError(no_such_event(recordings[0], label) + others)
+
     def label(self, recording: Recording, times: Floats) -> Floats:
         """Return the class at each of `times`, in seconds."""
         spans = [event_spans(recording, label) for label in self.labels]
@@ -249,7 +257,9 @@ def _warning_if_unusable() -> Iterator[None]:
 
 def _is_cuff(recording: Recording, channel: str) -> bool:
     signal = recording[channel]
-    return signal.fs is None and len(signal) > 1 and np.median(np.diff(signal.times)) > _WINDOW_S
+    if signal.fs is not None or len(signal) < 2:
+        return False
+    return bool(np.median(np.diff(signal.times)) > SPARSE_S)
 
 
 def _covered(series: Series, times: Floats) -> np.ndarray:

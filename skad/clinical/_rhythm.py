@@ -104,7 +104,7 @@ def minute_totals(
 def summarise(minutes: pd.DataFrame, by: str | Sequence[str]) -> pd.DataFrame:
     """Group the totals of `minute_totals`."""
     keys = [by] if isinstance(by, str) else list(dict.fromkeys(by))
-    for key in keys or [None]:
+    for key in keys or [""]:
         one_of("by", key, ("day", "hour", "phase"))
         if key not in minutes:
             raise InputError("by='phase' needs the light cycle, as in lights=('07:00', '19:00').")

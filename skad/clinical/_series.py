@@ -245,7 +245,7 @@ def _from_values(recording: Recording, channel: str) -> Series:
         else:
             rate = in_unit(recording, source, "bpm").read()
         rate = _at(times, recording[source].times, rate)
-    return Series(times, *columns, np.where((rate > 0) & (rate < np.inf), rate, np.nan))
+    return Series._make([times, *columns, np.where((rate > 0) & (rate < np.inf), rate, np.nan)])
 
 
 def _at(times: Floats, own_times: Floats, values: Floats) -> Floats:

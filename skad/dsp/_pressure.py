@@ -25,7 +25,7 @@ _LEAST_PULSE_MMHG = 4.0
 #: Stands in for unusable samples: no peak can see past it.
 _WALL = 1e6
 _NEIGHBOURS = 11
-_CHUNK = 2**20
+_CHUNK = 2**21
 
 
 class PressureBeats(NamedTuple):
@@ -115,7 +115,7 @@ def scan_wave(
             "instead of 'bp'."
         )
     block = max(1, round(fs * shortest / 20))
-    margin = block * round(3 * _NEIGHBOURS * longest * fs / block)
+    margin = block * round(5 * _NEIGHBOURS * longest * fs / block)
     chunk = block * max(_CHUNK // block, 8 * margin // block)
     parts, rates, levels, ceilings = [], [], [], []
     for start in range(0, max(n_samples, 1), chunk):
@@ -166,7 +166,7 @@ class _Bumps(NamedTuple):
     top: Floats  # width at nine tenths of the height
 
     def take(self, which: Mask) -> _Bumps:
-        return _Bumps(*(column[which] for column in self))
+        return self._make(column[which] for column in self)
 
 
 def _find_beats(
@@ -174,8 +174,7 @@ def _find_beats(
 ) -> tuple[PressureBeats, Floats, Indices]:
     """Return a chunk's beats, the rates of steady beats beyond the limits, and clipped peaks."""
     shortest, longest = shortest_s * fs / block, longest_s * fs / block
-    wave = _smooth(x, block, blur=shortest >= 12)
-    walls = np.flatnonzero(wave > _WALL / 2)
+    wave, walls = _smooth(x, block, blur=shortest >= 12)
     bumps = _bumps(wave, longest)
     bumps, pulse, period = _systoles(bumps, walls, shortest, longest)
     if len(bumps.at) < 2:
@@ -218,17 +217,20 @@ def _find_beats(
     stray = arterial & ~in_range & (step < np.inf)
     stray[stray] = _typical(np.abs(step / period - 1)[stray]) < 0.1
     stray_bpm = 60 * fs / block / step[stray]
-    return PressureBeats(*(column[good] for column in beats)), stray_bpm, sample[clipped]
+    return beats._make(column[good] for column in beats), stray_bpm, sample[clipped]
 
 
-def _smooth(x: Floats, block: int, *, blur: bool) -> Floats:
+def _smooth(x: Floats, block: int, *, blur: bool) -> tuple[Floats, Indices]:
     """Average blocks of samples, and wall off what is missing or implausible."""
     with np.errstate(invalid="ignore", over="ignore"):
         wave = x[: len(x) // block * block].reshape(-1, block) @ np.full(block, 1 / block)
-    wave[~((wave > PLAUSIBLE_MMHG[0]) & (wave < PLAUSIBLE_MMHG[1]))] = 3 * _WALL
+    walls = np.flatnonzero(~((wave > PLAUSIBLE_MMHG[0]) & (wave < PLAUSIBLE_MMHG[1])))
+    wave[walls] = 3 * _WALL
     if blur and len(wave) > 2:
-        wave[1:-1] = np.convolve(wave, np.full(3, 1 / 3), "valid")
-    return wave
+        ends = wave[[0, -1]]
+        wave = np.convolve(wave, np.full(3, 1 / 3), "same")
+        wave[[0, -1]] = ends
+    return wave, walls
 
 
 def _bumps(wave: Floats, longest: float) -> _Bumps:
@@ -321,15 +323,17 @@ def _like_noise(wave: Floats, at: Indices, pulse: Floats, period: Floats) -> Mas
         return _typical(np.r_[values[0], values], 3 * _NEIGHBOURS)
 
     steps = np.diff(at)
-    uneven = usual(np.abs(steps - np.roll(steps, 1)) / period[1:]) > 0.1
-    if not uneven.any():
-        return uneven
+    change = np.abs(steps - np.roll(steps, 1)) / period[1:]
+    if (change > 0.1).sum() <= min(len(change) // 4, _NEIGHBOURS):  # a shortcut for steady pulses
+        return np.zeros(len(at), dtype=bool)
     trough = np.minimum.reduceat(wave, at)[:-1]
     mean = np.add.reduceat(wave, at)[:-1] / steps
     crest = (wave[at[1:]] + wave[at[:-1]]) / 2
     wander = usual(np.abs(trough - np.roll(trough, 1)) / pulse[1:])
     halfway = usual((mean - trough) / (crest - trough)) > 0.44
-    return uneven & (wander > np.where(halfway, 0.05, 0.3))
+    noise = (usual(change) > 0.1) & (wander > np.where(halfway, 0.05, 0.3))
+    # Long noise holds a few even bumps by chance.
+    return noise | (_typical(noise.astype(np.float64), 7 * _NEIGHBOURS) > 0)
 
 
 def _over(extreme: np.ufunc, wave: Floats, first: NDArray, last: Indices) -> Floats:
@@ -342,6 +346,8 @@ def _typical(values: Floats, size: int = _NEIGHBOURS) -> Floats:
 
 
 def _any_between(walls: Indices, first: NDArray, last: NDArray) -> Mask:
+    if not len(walls):
+        return np.zeros(len(first), dtype=bool)
     return np.searchsorted(walls, first) < np.searchsorted(walls, last, side="right")
 
 

@@ -1,5 +1,7 @@
 """Plots of episodes in pressure telemetry, and of Patil's indices."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -12,6 +14,7 @@ from skad.core._errors import InputError
 from skad.core._recording import Recording
 from skad.core._signal import Floats
 from skad.report._style import BLUE, GREEN, GREY, INK, ORANGE, RED, axes, legend_above
+from skad.report._text import cell
 
 _COLUMNS = 1200  # about the pixels across a plot
 _NAMES = {"sbp": "Systolic", "map": "Mean"}
@@ -69,13 +72,13 @@ def plot_patil(indices: pd.Series, *, ax: Axes | None = None) -> Axes:
     ax = axes(ax, 5.5, 2.4)
     shares = indices[list(BASE_VALUES)].to_numpy(float)
     names = [
-        f"{name.removesuffix('_pct').capitalize()}\n{index.upper()} {indices[index]:.2f} of {base:g}"
+        f"{name.split('_')[0].capitalize()}\n{index.upper()} {cell(indices[index])} of {base:g}"
         for name, (index, base) in BASE_VALUES.items()
     ]
     ax.barh(range(3), 100, color=GREY, alpha=0.15, height=0.6)
     bars = ax.barh(range(3), np.nan_to_num(shares), color=(RED, BLUE, GREEN), height=0.6)
     ax.bar_label(bars, ["not measured" if np.isnan(s) else f"{s:.0f}%" for s in shares], padding=3)
-    ax.set_yticks(range(3), [name.replace("nan", "n/a") for name in names])
+    ax.set_yticks(range(3), names)
     ax.set(xlim=(0, 118), ylim=(2.5, -0.5), xticks=range(0, 101, 25))
     ax.set_xlabel("Efficiency (% of the healthy base value)")
     return ax
@@ -84,7 +87,6 @@ def plot_patil(indices: pd.Series, *, ax: Axes | None = None) -> Axes:
 def draw_pressure(ax: Axes, found: Analysis, span: tuple[float, float] | None = None) -> None:
     """Draw the judged pressure, its threshold and the episodes, over `span` or throughout."""
     rule, episodes = found.rule, found.episodes
-    name = f"{_NAMES[rule.pressure]} pressure"
     _draw_line(ax, found, getattr(found.series, f"{rule.pressure}_mmhg"), span, color=INK)
     threshold = found.baseline_mmhg + rule.rise_mmhg
     label = f"Baseline + {rule.rise_mmhg:g} mmHg"
@@ -98,7 +100,7 @@ def draw_pressure(ax: Axes, found: Analysis, span: tuple[float, float] | None = 
         middle, top = (episodes["start"] + episodes["stop"]) / 2, ax.get_xaxis_transform()
         ax.plot(middle, [0.98] * len(middle), "v", color=RED, ms=5, transform=top, label="Episode")
         ax.margins(y=0.12)
-    ax.set_ylabel(f"{name}\n(mmHg)", fontsize="small")
+    ax.set_ylabel(f"{_NAMES[rule.pressure]}\n(mmHg)", fontsize="small")
 
 
 def draw_rate(ax: Axes, found: Analysis, span: tuple[float, float] | None = None) -> None:
@@ -139,7 +141,7 @@ def label_time(ax: Axes, recording: Recording) -> None:
 def _draw_line(
     ax: Axes, found: Analysis, values: Floats, span: tuple[float, float] | None, **style: str
 ) -> None:
-    """Draw a line that breaks at gaps, thinned to the extremes of each column so no peak is lost."""
+    """Draw a line that breaks at gaps. It is thinned to each column's extremes, to keep peaks."""
     times = found.series.time_s
     start, stop = span or times[[0, -1]]
     own = slice(np.searchsorted(times, start), np.searchsorted(times, stop, side="right"))
@@ -153,6 +155,6 @@ def _draw_line(
         times, values = np.repeat(times[first], 2), np.column_stack(extremes).ravel()
         gaps = np.column_stack([gaps[first], np.zeros(len(first), bool)]).ravel()
     breaks = np.flatnonzero(gaps)
-    look = {"linewidth": 0.8, "marker": "." if found.readings else "", **style}
+    look: dict[str, Any] = {"linewidth": 0.8, "marker": "." if found.readings else "", **style}
     ax.plot(np.insert(times, breaks, np.nan), np.insert(values, breaks, np.nan), **look)
     ax.set_xlim(start, stop)

@@ -12,7 +12,7 @@ from skad.clinical._rule import EpisodeRule
 from skad.core._recording import Recording
 from skad.report._clinical import draw_pressure, draw_rate, label_time, plot_patil
 from skad.report._page import Page
-from skad.report._style import BLUE, GREY, INK, legend_above, new_figure, plain
+from skad.report._style import BLUE, GREY, INK, legend_above, new_figure
 from skad.report._text import count
 
 _MOST_DRAWN = 200  # episodes of one recording; more would make a page too large to open
@@ -77,7 +77,7 @@ def in_words(rule: EpisodeRule, readings: bool) -> str:
     baseline = f"its {rule.baseline} {rule.baseline_s:g} s average"
     text = f"An episode is {pressure} pressure at least {rule.rise_mmhg:g} mmHg over "
     if readings:
-        text += "its baseline in successive readings; it may have lasted longer than they show"
+        text += "its baseline in one or more readings. It may last longer than they show"
     else:
         text += "the resting baseline" if rule.baseline == "resting" else baseline
         text += f" for more than {rule.min_duration_s:g} s"
@@ -113,16 +113,11 @@ def patil_page(
     )
     page.section("Efficiencies")
     for _, row in table.iterrows():
-        page.figure(patil_figure(row), _name(row["subject"], row["run"]))
+        figure, ax = new_figure(4.6, 2.2)
+        plot_patil(row, ax=ax)
+        page.figure(figure, _name(row["subject"], row["run"]))
     page.provenance(settings)
     return page
-
-
-def patil_figure(row: pd.Series) -> Figure:
-    """One person's efficiencies, titled with their name."""
-    figure, ax = new_figure(4.6, 2.4)
-    plot_patil(row, ax=ax).set_title(plain(_name(row["subject"], row["run"])), fontsize="medium")
-    return figure
 
 
 def _add_notes(page: Page, notes: Sequence[str]) -> None:
@@ -170,7 +165,7 @@ def _figure(
     size = (4.5, 2.6) if span else (9.4, 4)
     figure, _ = new_figure(*size, rows=1 + has_rate, sharex=True)
     if span:  # fixed margins draw twice as fast, which counts with hundreds of episodes
-        figure.set_layout_engine("none")
+        figure.set_layout_engine(None)
         figure.subplots_adjust(0.17, 0.17, 0.95, 0.98, hspace=0.12)
     draw_pressure(figure.axes[0], found, span)
     if has_rate:

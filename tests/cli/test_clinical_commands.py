@@ -30,6 +30,7 @@ def test_the_old_programs_file_works_unchanged(skad_cli, day, tmp_path, header):
         "episodes", tmp_path / "rat 7.csv", "--species", "rat", "--out", tmp_path / "out"
     )
     assert run.code == 0, run.err
+    assert "Warning" not in run.err
     found, sheets = (
         pd.read_csv(tmp_path / "out/episodes.csv"),
         workbook(tmp_path / "out/episodes.xlsx"),

@@ -19,7 +19,7 @@ def values(events, times=T, **columns):
 
 
 def during(start, stop):
-    return (T >= start) & (T < stop)
+    return (start <= T) & (stop > T)
 
 
 def test_evoked_responses_are_the_largest_changes_of_second_means():

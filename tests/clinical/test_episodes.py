@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 from skad import InputError, Recording, Signal, SkadWarning, Species, find_episodes, read
 from skad.clinical import EpisodeRule, day_and_night
 from skad.datasets import simulate_telemetry
+from skad.report import plot_episodes
+from skad.report._style import new_figure
 
 pytestmark = pytest.mark.filterwarnings("error::skad.SkadWarning")
 
@@ -158,8 +160,17 @@ def test_every_planted_episode_is_found_and_no_decoy(duration, fs, seed):
     np.testing.assert_allclose(found["start"], truth.episodes["start"], atol=4, rtol=0)
     np.testing.assert_allclose(found["pressor_mmhg"], truth.episodes["rise_mmhg"], atol=8)
     for kind, reason in ("too short", "too short"), ("no slowing", "rate fell too little"):
-        for start in truth.decoys.query("kind == @kind")["start"]:
+        for start in truth.decoys["start"][truth.decoys["kind"] == kind]:
             assert reason in set(table["reason"][(table["start"] - start).abs() < 4])
+
+
+def test_the_plot_of_a_day_keeps_peaks_and_gaps():
+    keep = ~during(2000, 2500)
+    sbp, hr = 120 + 40 * during(1000, 1040) + 70 * during(3000, 3000), 400 - 80 * during(1008, 1040)
+    ax = plot_episodes(values(T[keep], sbp=sbp[keep], hr=hr[keep]), ax=new_figure()[1])
+    pressure, _, marks = ax.lines
+    assert (np.nanmax(pressure.get_ydata()), np.isnan(pressure.get_ydata()).sum()) == (190, 1)
+    assert list(marks.get_xdata()) == pytest.approx([1020])
 
 
 def test_the_options_of_the_rule():

@@ -148,8 +148,11 @@ def test_events_give_one_class_per_label():
     assert labeler.classes == ("normal", "tone", "pinch")
     assert {t: y for t, y in found.items() if y} == {110: 2, 120: 2, 140: 1, 150: 1}
     assert 130 not in found  # in events of both classes
-    with pytest.warns(SkadWarning, match="Its labels are: Pinch, other"):
-        assert not positives(labels(beats(events=events), EventLabels("pich")))
+    with pytest.raises(InputError, match="Its labels are: Pinch, other"):
+        EventLabels("pich").check([beats(events=events)])
+    with pytest.warns(SkadWarning, match="'control' has no event"):
+        _, y, groups = make_dataset([beats(events=events), beats(subject="control")], labeler)
+    assert set(y[groups == "control"]) == {0}
 
 
 @pytest.mark.parametrize(

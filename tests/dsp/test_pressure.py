@@ -8,9 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from skad import InputError, SkadWarning
-from skad.dsp import _pressure, systolic_peaks
-from skad.dsp._pressure import pressure_beats
+from skad import InputError, SkadWarning, read, read_study
+from skad.dsp import _pressure, detect_beats, pressure_beats, systolic_peaks
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -140,9 +139,9 @@ def test_weak_premature_beats_count_and_a_sustained_slowing_is_kept():
 
 
 @pytest.mark.parametrize("species", ["human", "rat", "mouse"])
-@pytest.mark.parametrize("smoothing", [1, 3, 10, 30])
+@pytest.mark.parametrize("smoothing", [1, 10, 30, 100])
 def test_noise_has_no_beats(species, smoothing):
-    noise = np.random.default_rng(0).standard_normal(30_000)
+    noise = np.random.default_rng(0).standard_normal(60_000)
     x = 100 + 10 * np.convolve(noise, np.ones(smoothing), "same") / np.sqrt(smoothing)
     assert len(systolic_peaks(x, 500, species=species)) == 0
 
@@ -209,3 +208,21 @@ def test_peaks_match_the_sit_stand_study(data_dir):
     # In s0210 the pulse has two summits, and the marks are often on the lower one.
     assert 0 < errors.pop("s0210") < 1.2
     assert max(map(abs, errors.values())) < 0.2
+
+
+def rate_error_bpm(recording):
+    bp, ecg = recording["bp"], recording["ecg"]
+    from_ecg = 60 * ecg.fs / np.median(np.diff(detect_beats(ecg.values, ecg.fs, species="human")))
+    return abs(
+        60 / np.nanmedian(pressure_beats(bp.values, bp.fs, species="human").ibi_s) - from_ecg
+    )
+
+
+def test_the_rate_agrees_with_the_ecg(data_dir):
+    study = read_study(data_dir / "icu" / "study.csv")
+    for n, title in (2, "Blodtryk"), (5, "Blodtryk finger"), (8, "Blodtryk"):
+        path = data_dir / f"formats/labchart/valsalva_{n}.mat"
+        study.append(read(path, channels={"ecg": "EKG", "bp": title}))
+    apart = {recording.subject for recording in study if rate_error_bpm(recording) > 3}
+    # In these the finger's PPG, too, shows fewer pulses than the ECG has beats.
+    assert apart <= {"f121l", "t175l", "t409l", "t760s", "v826s"}
