@@ -1,9 +1,11 @@
 """Biopac AcqKnowledge files, through bioread."""
 
+import io
 import logging
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -30,11 +32,25 @@ def is_acq(head: bytes) -> bool:
     )
 
 
+class _Rationed(io.FileIO):
+    """A damaged count or length can make bioread go round the same bytes without end."""
+
+    def __init__(self, path: Path, reads: int) -> None:
+        super().__init__(path)
+        self.reads = reads
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        self.reads -= 1
+        if self.reads < 0:
+            raise RuntimeError("its headers never end")
+        return super().read(size)
+
+
 def read_acq(path: Path, options: ReadOptions) -> Source:
     import bioread
 
     size = path.stat().st_size
-    with parsing(_WHAT), _quiet(), path.open("rb") as file:
+    with parsing(_WHAT), _quiet(), _Rationed(path, 20_000 + size // 1000) as file:
         _check_claims(bioread.read_headers(file), size)
         file.seek(0)
         acq = bioread.read(file)
@@ -66,7 +82,7 @@ def read_acq(path: Path, options: ReadOptions) -> Source:
             ],
             begun[lo].timestamp() if begun[lo] else None,
         )
-        for lo, hi in zip(edges, edges[1:], strict=False)
+        for lo, hi in pairwise(edges)
     ]
     channels, events = join_blocks(path, blocks)
     return Source("Biopac AcqKnowledge", channels, begun[0] and pd.Timestamp(begun[0]), events)

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from skad.core._errors import InputError
 from skad.core._signal import Floats
+from skad.io._files import parsing
 from skad.io._numbers import as_text
 from skad.io._options import ReadOptions, hint
 from skad.io._source import NO_DATE
@@ -60,6 +61,8 @@ def to_times(column: pd.Series, options: ReadOptions, *, in_order: bool = True) 
     text = as_text(column)
     if (stamps := _iso(text)) is not None:
         return _since_first(stamps)
+    if (times := _fixed_width(text, options, in_order)) is not None:
+        return times
     parts = pc.extract_regex(pa.array(text), f"(?i)^{MOMENT}$")
     parts = parts.combine_chunks() if isinstance(parts, pa.ChunkedArray) else parts
     _refuse(text, np.asarray(parts.is_null()), "is not a time such as 13:05:00 or 2025-04-03 13:05")
@@ -86,7 +89,9 @@ def to_times(column: pd.Series, options: ReadOptions, *, in_order: bool = True) 
     if dated.any():
         _refuse(text, filled & ~dated, "has no date, though other lines have")
         _refuse(text, hours > 24, "has more than 24 hours")
-        return _with_dates(text, parts, seconds, options.date_order)
+        codes, dates = parts.field("date").to_pandas().factorize()
+        times = _with_dates(text, codes, list(dates), seconds, options.date_order)
+        return _with_zones(text, parts.field("zone").to_pandas(), times)
     if short or not filled.any() or hours.max() > 24 or has("sign").any():
         return Times(past_midnight(seconds, 3600) if short and in_order else seconds)
     return Times(past_midnight(seconds) if in_order else seconds, NO_DATE)
@@ -105,35 +110,61 @@ def past_midnight(seconds: Floats, period: float = DAY_S) -> Floats:
 
 
 def _iso(text: "pd.Series[str]") -> pd.Series | None:
-    """The quick way, for the usual spelling without a zone."""
+    """The quick way, for the usual spelling. The first row's zone becomes that of all."""
+    zone = re.search(r":[\d.]+(Z|[-+][01]\d:\d\d)$", "".join(text.iloc[:1]))
+    kind = pa.timestamp("ns", zone and zone[1].replace("Z", "UTC"))
     try:
-        stamps = pa.array(text.mask(text == "")).cast(pa.timestamp("ns"))
+        stamps = pa.array(text.mask(text == "")).cast(kind)
     except pa.ArrowInvalid:
         return None
     return stamps.to_pandas()
+
+
+def _fixed_width(text: "pd.Series[str]", options: ReadOptions, in_order: bool) -> Times | None:
+    """The quick way for 13:05:00.1, alone or after dates of one length."""
+    first = re.fullmatch(rf"(?i)({DATE} |)\d\d:\d\d:\d\d(\.\d+)?", "".join(text.iloc[:1]))
+    if first is None:
+        return None
+    cells, width = pa.array(text), len(first[1])
+    try:
+        stamps = pc.binary_replace_slice(cells, 0, width, "1970-01-01 ").cast(pa.timestamp("ns"))
+    except pa.ArrowInvalid:
+        return None
+    seconds = np.asarray(stamps.cast(pa.int64())) / 1e9
+    if not width:
+        return Times(past_midnight(seconds) if in_order else seconds, NO_DATE)
+    codes, dates = text.str.slice(0, width).factorize()
+    if not all(re.fullmatch(f"(?i){DATE} ", date) for date in dates):
+        return None
+    return _with_dates(text, codes, list(dates), seconds, options.date_order)
 
 
 def _since_first(stamps: pd.Series) -> Times:
     if stamps.isna().all():
         return Times(np.full(len(stamps), np.nan))
     first = stamps[stamps.notna()].iloc[0]
-    return Times((stamps - first).dt.total_seconds().to_numpy(), first)
+    with parsing("column of dates"):
+        return Times((stamps - first).dt.total_seconds().to_numpy(), first)
 
 
 def _with_dates(
-    text: "pd.Series[str]", parts: pa.StructArray, seconds: Floats, order: str | None
+    text: "pd.Series[str]", codes: np.ndarray, dates: list[str], seconds: Floats, order: str | None
 ) -> Times:
-    codes, dates = pd.factorize(parts.field("date").to_pandas())
-    days = _days(list(dates), text, codes, order)[codes]
-    first = int(np.isfinite(days).argmax())
-    clock = pd.Timestamp(datetime.date.fromordinal(int(days[first])))
-    seconds = seconds + (days - days[first]) * DAY_S
-    codes, zones = pd.factorize(parts.field("zone").to_pandas())
-    if not any(zones):
-        return Times(seconds, clock)
-    offsets = np.array([utc_offset_s(zone) if zone else np.nan for zone in zones])[codes]
-    _refuse(text, np.isfinite(seconds) & ~(np.abs(offsets) < DAY_S), "lacks a valid time zone")
-    return Times(seconds - offsets + offsets[first], in_zone(clock, offsets[first]))
+    days = _days(dates, text, codes, order)[codes]
+    first = days[np.isfinite(days).argmax()]
+    clock = pd.Timestamp(datetime.date.fromordinal(int(first)))
+    return Times(seconds + (days - first) * DAY_S, clock)
+
+
+def _with_zones(text: "pd.Series[str]", zones: pd.Series, times: Times) -> Times:
+    codes, names = zones.factorize()
+    if not any(names) or times.clock is None:
+        return times
+    known = np.isfinite(times.seconds)
+    offsets = np.array([utc_offset_s(name) if name else np.nan for name in names])[codes]
+    _refuse(text, known & ~(np.abs(offsets) < DAY_S), "lacks a valid time zone")
+    first = offsets[known.argmax()]
+    return Times(times.seconds - offsets + first, in_zone(times.clock, first))
 
 
 def utc_offset_s(zone: str) -> float:
@@ -143,7 +174,7 @@ def utc_offset_s(zone: str) -> float:
 
 
 def in_zone(clock: pd.Timestamp, offset_s: float) -> pd.Timestamp:
-    return clock.tz_localize(datetime.timezone(datetime.timedelta(seconds=offset_s)))
+    return clock.tz_localize(datetime.timezone(datetime.timedelta(seconds=float(offset_s))))
 
 
 def _days(dates: list[str], text: "pd.Series[str]", codes: np.ndarray, order: str | None) -> Floats:

@@ -134,7 +134,9 @@ def _events(table: Table, times: Floats) -> list[Event]:
             for first, end in zip(firsts, [*firsts[1:], len(codes)], strict=True):
                 stop = times[first if end - first == 1 else min(end, len(times) - 1)]
                 if labels[codes[first]]:
-                    events.append((float(times[first]), float(stop), labels[codes[first]]))
+                    events.append(
+                        (float(times[first]), float(stop), " ".join(labels[codes[first]].split()))
+                    )
     return events
 
 
@@ -185,17 +187,17 @@ def _in_seconds(
                 is_clock = scale > 1 or unwrapped[-1] != seconds[-1] or "day" in axis.assumed
                 clock = NO_DATE if is_clock and np.nanmax(seconds) <= 86400 else None
                 return axis._replace(seconds=unwrapped, clock=clock)
-    per_beat = kinds & _PER_BEAT and whole and len(set(steps)) > 3 and step > 20
-    if per_beat and options.fs:
+    is_counted = bool(kinds & _PER_BEAT) and whole and len(set(steps)) > 3 and step > 20
+    if is_counted and options.fs:
         return axis._replace(seconds=values / options.fs)
-    slow_wave = kinds & _FAST and step > 0.099 and len(steps) >= 50
-    days = kinds & {*_PER_BEAT, "hr", "temp", "core_temp"} and not kinds & _FAST and step < 0.03
-    days = days and (np.nanmax(values) <= 1 or 25569 < np.nanmin(values) < 80000)
-    if (
-        slow_wave
-        or days
-        or (per_beat and (expected or len(steps) >= 150 or (step % 60 > 1e-9 and step < 300)))
-    ):
+    is_slow = bool(kinds & {*_PER_BEAT, "hr", "temp", "core_temp"}) and not kinds & _FAST
+    days = is_slow and step < 0.03 and (np.nanmax(values) <= 1 or 25569 < np.nanmin(values) < 80000)
+    if kinds & _PER_BEAT and not kinds & _FAST:  # more readings than any cuff takes
+        too_long = is_counted and (expected is not None or len(steps) >= 150)
+    else:  # a wave under 10 Hz, or a logger's step that is no whole number of minutes
+        odd = step >= 100 and abs(step - 60 * round(step / 60)) > 1
+        too_long = len(steps) >= 50 and (step > 0.099 if kinds & _FAST else odd)
+    if days or too_long:
         raise InputError(
             f"Column {axis.assumed!r} states no unit, and its step of {step:.4g} is unlikely to be "
             f"seconds. Name the unit, as in {hint('time_unit', 'd' if days else 'ms')}; if it "
@@ -263,16 +265,22 @@ def _steady(path: Path, times: Floats, kinds: set[str | None]) -> Grid | None:
         return None
     beats = kinds & {*_PER_BEAT, "hr"}
     if not (grid.fs > 20 or (grid.fs >= 2 and (kinds & _FAST or not beats))):
-        exact = grid.error_s < 0.02 / grid.fs and len(grid.firsts) <= 1 + len(times) / 10
+        exact = (
+            grid.error_s < (1e-4 if kinds & _PER_BEAT else 0.02) / grid.fs
+            and len(grid.firsts) <= 1 + len(times) / 10
+        )
         return grid if exact and not (kinds & _PER_BEAT and grid.fs < 0.1) else None
     if grid.error_s > max(0.1, 2 * grid.resolution_s):
         message = f"Its stamps stray up to {grid.error_s:.2g} s from a steady {grid.fs:.6g} Hz"
         if not kinds & _FAST:
             return None
-        if grid.error_s > max(1.0, 3 * grid.resolution_s):
+        drifts = grid.error_s > max(0.01 * (times[-1] - times[0]), 50 * grid.resolution_s)
+        if drifts or grid.error_s > max(1.0, 3 * grid.resolution_s):
             raise InputError(
                 f"{message}, so the rate seems to change. Split the file where it does, or "
                 f"choose a better column, as in {hint('time', 'elapsed')}."
             )
         warn(f"{path}: {message}, the rate that was taken.")
+    if len(grid.firsts) > 10 + len(times) / 100:
+        warn(f"{path}: At {grid.fs:.6g} Hz its stamps leave {len(grid.firsts) - 1} gaps.")
     return grid

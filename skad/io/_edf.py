@@ -2,7 +2,6 @@
 
 import datetime
 import re
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -72,7 +71,7 @@ def read_edf(path: Path, options: ReadOptions) -> Source:
     header, fields, labels = _layout(path)
     is_bdf = header.startswith(BDF)
     is_notes = [label in (b"EDF Annotations", b"BDF Annotations") for label in labels]
-    with parsing(_WHAT), warnings.catch_warnings(action="ignore"):
+    with parsing(_WHAT):
         # The header with one empty record: the library needs no more, and would load all of BDF.
         stub = header[:236] + b"1".ljust(8) + header[244:] + bytes(fields[0].record_bytes)
         edf = (edfio.read_bdf if is_bdf else edfio.read_edf)(stub, header_encoding="latin-1")

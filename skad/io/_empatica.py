@@ -10,7 +10,6 @@ import pandas as pd
 from skad.core._errors import InputError, warn
 from skad.io._clock import is_moment, to_times
 from skad.io._files import check_size, damaged, parsing, read_bytes
-from skad.io._layout import split
 from skad.io._options import ReadOptions
 from skad.io._source import Channel, Event, Source
 from skad.io._table import Table, head_lines, parse_rows
@@ -25,13 +24,26 @@ _STREAMS = {  # kind and unit
     "ibi.csv": ("ibi", "s"),
     "acc.csv": ("", "g"),
 }
+_BLANK = ' \t\r,;"'
 _MEMBERS = {*_STREAMS, "tags.csv"}
 
 
 def is_stream(path: Path, text: bytes) -> bool:
     """One file of a session: the Unix time of its start, then its rate or the word IBI."""
-    begins = re.match(rb"\s*1\d{9}(\.0*)?(, ?IBI|(, ?[\d.]+)*\s+\d\d?(\.0*)?[,\s])", text)
-    return begins is not None and path.name.lower() in _STREAMS
+    if path.name.lower() not in _STREAMS:
+        return False
+    lines = [line for line in head_lines(text) if line.strip(_BLANK)]
+    first, second = [*map(_first_cell, lines[:2]), "", ""][:2]
+    has_rate = 0 < _number(second) <= 1000 or "IBI" in "".join(lines[:1])
+    return has_rate and (1e9 < _number(first) < 4e9 or is_moment(first))
+
+
+def _first_cell(line: str) -> str:
+    return re.split("[,;\t]", line)[0].strip(_BLANK)
+
+
+def _number(cell: str) -> float:
+    return float(pd.to_numeric(cell, errors="coerce"))
 
 
 def files(folder: Path) -> list[Path]:
@@ -61,7 +73,7 @@ def read_e4(path: Path, options: ReadOptions) -> Source:
     events: list[Event] = []
     try:
         lines = as_utf8(path, members.get("tags.csv", b""), None).decode().splitlines()
-        times = [_unix_s(line.strip(), options) - zero for line in lines if line.strip()]
+        times = [_unix_s(_first_cell(line), options) - zero for line in lines if line.strip(_BLANK)]
         events = [(time, time, "tag") for time in times]
     except InputError:
         warn(f"{path}: Its tags.csv is damaged, and was left out.")
@@ -93,19 +105,21 @@ def _unix_s(cell: str, options: ReadOptions) -> float:
     if is_moment(cell):
         seconds, clock = to_times(pd.Series([cell], index=[1]), options)
         cell = str(clock.timestamp() + seconds[0]) if clock is not None else cell
-    if not re.fullmatch(r"[1-3]\d{9}([.,]\d*)?", cell):
+    if not 1e9 < _number(cell) < 4e9:
         raise damaged(_WHAT, f"{cell[:30]!r} is not a time")
-    return float(cell.replace(",", "."))
+    return _number(cell)
 
 
 def _stream(path: Path, name: str, text: bytes, options: ReadOptions) -> list[Channel]:
     kind, unit = _STREAMS[name]
     lines = head_lines(text)
-    skip = 1 if kind == "ibi" else 2
-    if not any(line.strip() for line in lines[skip:]):
+    filled = [i for i, line in enumerate(lines) if line.strip(_BLANK)]
+    leading = 1 if kind == "ibi" else 2
+    if len(filled) <= leading:
         return []  # the device leaves a file empty when it has nothing
-    delimiter = ";" if ";" in lines[0] else "\t" if "\t" in lines[0] else ","
-    first, second = ((split(line, delimiter) or [""])[0] for line in lines[:2])
+    skip, top = filled[leading - 1] + 1, lines[filled[0]]
+    delimiter = ";" if ";" in top else "\t" if "\t" in top else ","
+    first, second = (_first_cell(lines[i]) for i in filled[:2])
     start, title = _unix_s(first, options), name[:-4].upper()
     width = {"ibi": 2, "": 3}.get(kind, 1)
     cells = parse_rows(path, text, skip, width, delimiter, ".")
@@ -117,8 +131,7 @@ def _stream(path: Path, name: str, text: bytes, options: ReadOptions) -> list[Ch
         if not np.all(np.diff(columns[0], prepend=0) >= 0):
             raise damaged(_WHAT, "its times are missing or out of order")
         return [Channel(title, columns[1], unit, None, start, columns[0], kind)]
-    fs = float(second) if re.fullmatch(r"\d{1,4}(\.\d*)?", second) else 0
-    if not fs:
+    if not 0 < (fs := _number(second)) <= 1000:
         raise damaged(_WHAT, f"{second[:30]!r} is not a rate")
     if kind:
         return [Channel(title, columns[0], unit, fs, start, kind=kind)]

@@ -44,7 +44,11 @@ class EventFile(NamedTuple):
     def place(self, clock: pd.Timestamp | None, duration: float) -> list[Event]:
         """Seconds from the start of a file that began at `clock`."""
         with about(self.path):
-            start, stop = (_since(each, clock, duration) for each in (self.start, self.stop))
+            if self.start.clock is not None and self.start.clock is self.stop.clock:
+                both = Times(np.stack([self.start.seconds, self.stop.seconds]), self.start.clock)
+                start, stop = _since(both, clock, duration)
+            else:
+                start, stop = (_since(each, clock, duration) for each in (self.start, self.stop))
             stop = np.where(np.isnan(stop), start, stop)
             wrong = [str(self.lines[i]) for i in np.flatnonzero(~(start <= stop))]
             if wrong:

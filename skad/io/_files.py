@@ -2,6 +2,7 @@
 
 import gzip
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -90,7 +91,9 @@ def about(path: str | os.PathLike[str]) -> Iterator[None]:
 def parsing(what: str) -> Iterator[None]:
     """Around another library's parser, which may raise anything at damaged bytes."""
     try:
-        yield
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module=r"wfdb|edfio|bioread|scipy\.io")
+            yield
     except (InputError, PermissionError):
         raise
     except BaseException as error:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from skad.core._errors import InputError, distinct_warnings
-from skad.io import _biopac, _edf, _empatica, _labchart, _matlab, _table, _vendors, _wfdb
+from skad.io import _biopac, _edf, _empatica, _excel, _labchart, _matlab, _table, _vendors, _wfdb
 from skad.io._files import MAX_SPAN_S, check_channels
 from skad.io._kinds import animals_by_title
 from skad.io._options import ReadOptions
@@ -27,8 +27,8 @@ def parser_of(path: Path) -> Callable[[Path, ReadOptions], Source]:
         return _wfdb.read_wfdb
     if suffix in _wfdb.ANNOTATIONS and b"\0" in head + _tail(path):
         return _wfdb.read_beats
-    if head.startswith((_table.ZIP, _table.OLD_EXCEL)):
-        return _vendors.read_workbook if _table.is_workbook(path) else _empatica.read_e4
+    if head.startswith((_excel.ZIP, _excel.OLD_EXCEL)):
+        return _vendors.read_workbook if _excel.is_workbook(path) else _empatica.read_e4
     if head.startswith(b"PAR1"):
         return _read_parquet
     if _matlab.is_matlab(head):

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from skad.core._errors import InputError, warn
 from skad.core._signal import Floats
 from skad.core._units import conversion
-from skad.io._clock import is_moment
+from skad.io._clock import DAY_S, is_moment
 from skad.io._kinds import evident_unit, kind_by_title, recognise, words
 from skad.io._layout import title_and_unit
 from skad.io._options import TIME_UNITS_S, ReadOptions, hint
@@ -145,6 +145,11 @@ def find_intervals(
                 f"The intervals in column {channel.title!r} are about {middle:g} s, which no heart "
                 f"has. Give their true unit, as in {hint('units', ibi='ms')}."
             )
+        if np.nanmax(intervals) > DAY_S:
+            raise InputError(
+                f"Line {table.cells.index[np.nanargmax(intervals)]} has an interval of over a day. "
+                "Remove lines that are no intervals."
+            )
         return intervals
     return None
 
@@ -186,8 +191,8 @@ def empty_lines(path: Path, table: Table) -> NDArray[np.int64]:
     if not empty.any() or empty[1:].all():
         return np.zeros_like(empty)
     warn(
-        f"{path}: It has empty lines, the first before line {lines[empty.argmax() if empty.max() < 2 else (empty > 0).argmax()]}, and no time "
-        "column to tell what they mean. A single one is skipped; several in a row are taken for "
-        "missing samples. Write NaN for a sample that is missing."
+        f"{path}: It has empty lines, the first before line {lines[(empty > 0).argmax()]}, and no "
+        "time column to tell what they mean. A single one is skipped; several in a row are taken "
+        "for missing samples. Write NaN for a sample that is missing."
     )
     return np.where(empty > 1, empty, 0)

@@ -20,7 +20,7 @@ _QUANTITIES = {
     **{kind: {"rate"} for kind in ("hr", "resp_rate")},
 }
 _DERIVED = (
-    r"filter\w*|filt|smooth\w*|deriv\w*|differentiated|dp ?dt|integ\w*|int|rms|rect\w*|envelope"
+    r"filter\w*|filt|smooth\w*|deriv\w*|differentiated|dp ?dt|integ\w*|int|rms|rectified|envelope"
     r"|quality|qual|sqi|status|flag|error|phasic|tonic|peaks?|amplitude|amp|sd|std|var|hrv|num"
     r"|count|min|max|marker|alarm|limit|delta|change|cyclic|ratio|index|trig\w*|bursts?|onsets?"
     r"|variability|zone|height|pp|pulse pressure|baseline|annotations?|labels?"
@@ -51,7 +51,7 @@ _TITLES = [
     ("temp", r"(skin)?temp|temperatur\w*|t ?skin|skt"),
     ("resp", r"resp|rsp|respiration|respiratory|breathing"),
     ("nerve", r"nerve|[mrs]?sna|eng|neurogram"),
-    ("bp", rf"{_PRESSURE}|fino\w*|finapres|fiap|rebap"),
+    ("bp", rf"{_PRESSURE}|fino\w*|finapres|fi ?ap|re ?bap"),
 ]
 _USUAL_RANGES = {
     "ibi": {"s": (0.03, 3), "ms": (40, 3000)},

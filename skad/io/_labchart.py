@@ -11,13 +11,14 @@ from skad.core._errors import InputError, warn
 from skad.core._signal import Floats
 from skad.io._clock import from_excel, is_moment, to_times
 from skad.io._files import damaged
+from skad.io._layout import Row, split, trimmed
 from skad.io._numbers import decimal_mark
 from skad.io._options import ReadOptions
 from skad.io._source import Block, Channel, Event, Source, join_blocks, spread
 from skad.io._table import Table, head_lines, parse_rows
 
 _WHAT = "LabChart export"
-_KEY = re.compile(rb'"?(\w+)="?\t?([^\n]*)\n')
+_KEY = re.compile(rb'\s*"?([A-Za-z]+)= *"?\t?([^\n]*)\n')
 _STEPS_S = {
     "hr": 3600,
     "h": 3600,
@@ -74,25 +75,26 @@ def _block(
 ) -> Block:
     interval = re.fullmatch(r"(\d+[.,]?\d*(?:[eE][-+]?\d+)?) *(\S+)", keys.get("Interval", [""])[0])
     step = float(interval[1].replace(",", ".")) * _STEPS_S.get(interval[2], 0) if interval else 0
-    titles = keys.get("ChannelTitle", [])
-    titles = titles[: max((i + 1 for i, title in enumerate(titles) if title), default=0)]
+    titles = trimmed(keys.get("ChannelTitle", []))
     if not 1e-9 < step < 1e6 or not titles:
         raise damaged(_WHAT, f"the header before line {line + 1} lacks its interval or titles")
-    sample = [each.split("\t#")[0].split("\t") for each in head_lines(rows)[:50] if each.strip()]
-    width = max(map(len, sample), default=0)
-    lead = width - len(titles)  # the time, and perhaps the date
-    if not 0 <= lead <= 2:
-        raise damaged(_WHAT, f"line {line + 1} has {width} cells for {len(titles)} channels")
+    sample = [split(re.split('\t"?#', each)[0], "\t") for each in head_lines(rows)[:50]]
+    sample = [row for row in sample if row] or [[""]]
+    lead = _leading_columns(sample, len(titles), step)
+    width = lead + len(titles)
     cells = [cell for row in sample for cell in row]
     decimal = options.decimal or decimal_mark(cells) or ("," if "," in "".join(cells) else ".")
     rows, comments = _without_comments(rows)
     frame = parse_rows(path, rows, 0, width, "\t", decimal)
     frame.index += line
+    if frame.shape[1] > width or len(trimmed(keys.get("Range", []))) > len(titles):
+        raise damaged(_WHAT, f"the block at line {line + 1} has more columns than titles")
     table = Table(frame, ["time", "date"][:lead] + titles, decimal=decimal, delimiter="\t")
     positions, onset = np.arange(len(frame)), None
     if lead:
         times = _times(table, options)
-        positions, onset, step = _positions(times, step), float(times[0]), _true_step(times, step)
+        step = _true_step(times, step)
+        positions, onset = _positions(times, step), float(times[0])
     channels = []
     for i, title in enumerate(titles):
         values = table.strict_numbers(lead + i)
@@ -104,6 +106,16 @@ def _block(
         time = positions[min(frame.index.searchsorted(line + number), len(frame) - 1)] * step
         events.append((time, time, label))
     return Block(channels, events, onset)
+
+
+def _leading_columns(sample: list[Row], channels: int, step: float) -> int:
+    """The time and the date are optional, and a count of cells cannot tell: some may be empty."""
+    if len(sample[0]) > 1 and is_moment(sample[0][1]):
+        return 2
+    if is_moment(sample[0][0]) or max(map(len, sample)) > channels:
+        return 1
+    first = pd.to_numeric([row[0].replace(",", ".") for row in sample], errors="coerce")
+    return int(len(first) > 1 and np.allclose(np.diff(first), step, rtol=0.1, atol=0))
 
 
 def _without_comments(rows: bytes) -> tuple[bytes, list[tuple[int, str]]]:
@@ -145,7 +157,6 @@ def _true_step(times: Floats, step: float) -> float:
 
 def _positions(times: Floats, step: float) -> np.ndarray:
     """Each row's sample number. Rows follow each other unless the times show a jump."""
-    step = _true_step(times, step)
     rows, steps = np.arange(len(times)), np.diff(times)
     if abs(times[-1] - times[0] - rows[-1] * step) < step / 2 or not steps.any():
         return rows

@@ -2,8 +2,10 @@
 
 import csv
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable
+from itertools import compress, groupby
 from typing import NamedTuple
 
 from skad.core._errors import InputError
@@ -105,7 +107,12 @@ def find_layout(rows: list[Row]) -> Layout:
     """Find the header among the first rows of a table of numbers."""
     check_channels(max(map(len, rows)))
     kinds = [[_kind(cell) for cell in row] for row in rows]
-    with_values = [row for row in kinds if "value" in row]
+    runs = [
+        list(run) for valued, run in groupby(filter(any, kinds), lambda r: "value" in r) if valued
+    ]
+    with_values = max(
+        runs, key=lambda run: (sum(r[0] != "text" for r in run), len(run)), default=[]
+    )
     if not with_values:
         raise InputError(
             "It holds no samples: no line has numbers, only a header or other text. Check that "
@@ -124,12 +131,14 @@ def find_layout(rows: list[Row]) -> Layout:
     def is_sample(row: Row) -> bool:
         return count(row, "text", numeric) == 0 and count(row, "value", usual) > 0
 
-    full = (
-        i
-        for i, row in enumerate(kinds)
-        if is_sample(row) and 2 * count(row, "value", usual) > len(usual)
-    )
-    first = next(full, next(i for i, row in enumerate(kinds) if "value" in row))
+    def is_slip(row: Row) -> bool:
+        """A row with a mistyped number is neither title nor header, and must be reported."""
+        return len(row) >= len(usual) > 1 and all(re.search(r"\d", cell) for cell in row if cell)
+
+    full = (is_sample(row) and 2 * count(row, "value", usual) > len(usual) for row in kinds)
+    first = next(compress(range(len(rows)), full), kinds.index(with_values[0]))
+    while first and "value" in kinds[first - 1] and is_slip(rows[first - 1]):
+        first -= 1
     # The header is the last of the rows above that name the most columns.
     names = [
         (sum(cell != "" for cell in row[:width]), count(kinds[i], "value", numeric) == 0, i)
@@ -137,8 +146,8 @@ def find_layout(rows: list[Row]) -> Layout:
         if count(kinds[i], "text", numeric) and not _is_unit_row(row, rows[:i])
     ]
     named, _, at = max(names, default=(0, False, 0))
-    if named < max(len(usual) - 1, min(len(usual), 2)):
-        start = next((i for i, row in enumerate(kinds) if is_sample(row)), first)
+    if named < min(len(usual), 2):
+        start = next((i for i, row in enumerate(kinds[:first]) if is_sample(row)), first)
         return Layout(None, start, start)
     header, skip = [rows[at][0].lstrip("#% "), *rows[at][1:]], at + 1
     while skip < first and "value" not in kinds[skip] and not _is_gap(rows[skip]):
@@ -183,6 +192,7 @@ def _with_unit(name: str, below: Row) -> str:
 
 def title_and_unit(name: str) -> tuple[str, str | None]:
     """Part ``ECG (mV)``, ``ecg_mV``, ``ECG/mV`` or ``Sys(mmHg):Pressure`` from its unit."""
+    name = unicodedata.normalize("NFKC", name.replace("º", "°")).replace("Μ", "μ")  # upper-cased µ
     name = " ".join(name.strip("'\" ").split())
     for found in reversed(list(_BRACKETS.finditer(name))):
         unit = found[1].strip().removeprefix("in ")

@@ -2,7 +2,6 @@
 
 import math
 import struct
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +32,7 @@ def read_matlab(path: Path, options: ReadOptions) -> Source:
     from scipy.io import loadmat, whosmat
 
     size = path.stat().st_size
-    with path.open("rb") as file, parsing(_WHAT), warnings.catch_warnings(action="ignore"):
+    with path.open("rb") as file, parsing(_WHAT):
         version = file.read(10)
         if version == b"MATLAB 7.3":
             raise InputError("It is in MATLAB's version 7.3 format. Save it again with -v7.")
@@ -50,8 +49,8 @@ def read_matlab(path: Path, options: ReadOptions) -> Source:
             return _acqknowledge(variables)
     names = ", ".join(name for name in variables if not name.startswith("__"))
     raise InputError(
-        f"This MATLAB file is no whole export of LabChart or AcqKnowledge; it holds: {names[:200]}. "
-        "Export it again, or load it with scipy.io.loadmat and build a skad.Recording."
+        "This MATLAB file is no whole export of LabChart or AcqKnowledge; it holds: "
+        f"{names[:200]}. Export it again, or build a skad.Recording from scipy.io.loadmat."
     )
 
 

@@ -159,7 +159,9 @@ def open_file(path: Path, options: ReadOptions, *, guess: bool = True) -> OpenFi
             raise InputError(
                 "None of its columns holds only numbers. Check that it is a recording."
             )
-        rates = {channel.fs for channel in channels if channel.fs}
+        # Beside beat values, fs is the rate that their positions were counted at.
+        beats = ("sbp", "dbp", "map", "ibi")
+        rates = {c.fs for n, c in zip(taken, channels, strict=True) if c.fs and n not in beats}
         if options.fs and rates and all(abs(fs / options.fs - 1) > 0.01 for fs in rates):
             raise InputError(
                 f"Its own rate is {max(rates):.6g} Hz, not {options.fs:g}. Leave out fs (--fs), or "

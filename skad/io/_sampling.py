@@ -39,6 +39,15 @@ def fit_grid(times: Floats) -> Grid | None:
         return Grid(fs, float(times[0]), one, one, 0.0, step)
     steps = np.diff(times)
     usual = float(np.median(steps[steps > 0]))
+    long = steps > 10 * usual
+    if (
+        long.sum() >= 8
+        and steps[long].sum() > 4 * steps[~long].sum()
+        and np.median(steps[long]) < 2
+    ):
+        # Stamped on arrival, a packet at a time: in effect its rows share a stamp.
+        firsts = np.concatenate([[0], np.flatnonzero(long) + 1])
+        return fit_grid(np.repeat(times[firsts], np.diff(firsts, append=n)))
     counts = _whole_steps(steps, usual)
     if counts is not None:
         return _fit(times, rows, np.flatnonzero(counts > 1) + 1, usual, exact=True)
@@ -94,7 +103,7 @@ def _fit(times: Floats, rows: Indices, breaks: Indices, usual: float, exact: boo
     dx, dy = x - mean_x[piece], y - mean_y[piece]
     step = (dx @ dy) / (dx @ dx) if dx.any() else usual
     noise = np.abs(dy - step * dx).max()
-    fs = _simplest_rate(step, max(noise / (step * lengths.max()) / 2, 1e-10))
+    fs = _simplest_rate(step, max(noise / step / 2, 0.75 if shared else 1e-6) / lengths.max())
     begins = times[firsts] + (0 if exact and noise < step / 4 else mean_y - mean_x / fs)
     starts = without_overlap((begins - begins[0]) * fs, lengths, gap=1)
     error = np.abs(times[rows] - begins[0] - (starts[piece] + x) / fs).max()

@@ -1,6 +1,9 @@
 """The rows of a study table, checked without opening any recording."""
 
 import difflib
+import os
+import re
+import unicodedata
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +14,7 @@ import pandas as pd
 from skad.core._errors import InputError, warn
 from skad.core._names import KINDS
 from skad.core._species import as_species
-from skad.io._clock import is_moment, to_times
+from skad.io._clock import from_excel, is_moment, to_times
 from skad.io._events import EventFile, read_events
 from skad.io._files import existing
 from skad.io._kinds import words
@@ -128,6 +131,12 @@ def _entry(
             raise InputError(f"{row[key]!r} is not a number. Correct it.")
         return value
 
+    entry.faults += [
+        f"{key}: {v} is a spreadsheet's error. Correct it."
+        for key, v in cells.items()
+        if v in MISSING and v.endswith("!")
+    ]
+
     def option(name: str, value: Any) -> None:
         entry.options = replace(entry.options, **{name: value})
 
@@ -169,10 +178,16 @@ def _named(table: Table) -> list[str]:
 
 def _beside(table: Path, name: str) -> Path:
     """Tables travel between Windows and other systems."""
-    return existing(table.parent / Path(name.replace("\\", "/").replace("\0", "")))
+    name = name.replace("\\", "/")
+    parted = table.parent / unicodedata.normalize("NFD", name)  # accents as macOS stores them
+    return existing(parted if os.path.lexists(parted) else table.parent / name)
 
 
 def _start(cell: pd.Series, options: ReadOptions) -> pd.Timestamp:
+    if re.fullmatch(r"[2-7]\d{4}[.,]\d+", cell.iloc[0]):  # a date that lost its format in Excel
+        return local(
+            from_excel(float(cell.iloc[0].replace(",", "."))).round("ms"), options.timezone
+        )
     seconds, clock = to_times(cell, options)
     if clock is None:
         raise InputError(f"{cell.iloc[0]!r} is no clock time. For seconds, use the column offset.")

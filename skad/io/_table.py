@@ -1,31 +1,41 @@
 """One way into every table: recordings, study tables and event files, as text or Excel."""
 
 import csv
-import datetime
 import io
 import re
 import warnings
-import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
 
 from skad.core._errors import InputError, warn
 from skad.core._signal import Floats
-from skad.io import _layout
-from skad.io._files import check_channels, check_size, damaged, parsing, read_bytes
-from skad.io._layout import SPACES, Row, find_delimiter, find_layout, is_value, split, trimmed
+from skad.io._clock import is_moment
+from skad.io._excel import is_workbook, workbook_sheets
+from skad.io._files import MAX_CHANNELS, check_channels, check_size, damaged, parsing, read_bytes
+from skad.io._layout import (
+    SPACES,
+    Row,
+    declared_delimiter,
+    find_delimiter,
+    find_layout,
+    is_value,
+    split,
+    trimmed,
+)
 from skad.io._numbers import MISSING, decimal_mark, settle_mark, to_numbers
-from skad.io._options import ReadOptions, hint
+from skad.io._options import ReadOptions
 from skad.io._text import as_utf8
 
-ZIP, OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 HEAD_BYTES = 1 << 18
 _HEAD_LINES = 200
+_TEXT = pd.StringDtype("pyarrow")
 
 
 @dataclass
@@ -82,7 +92,7 @@ def number_table(path: Path, text: bytes, options: ReadOptions, delimiter: str =
     decimal = options.decimal or decimal_mark(cell for row in body[:100] for cell in row[:50])
     width = max(len(header or []), *map(len, body))
     if decimal is None and delimiter != ",":
-        decimal = _mark_without_proof(body, skip, delimiter)
+        _refuse_doubtful_points(body, skip, delimiter)
     cells = parse_rows(path, text, skip, width, delimiter, decimal)
     for column in cells.columns[len(header) :] if header else []:
         if to_numbers(cells[column], ".", ",")[1].empty and cells[column].notna().any():
@@ -99,43 +109,31 @@ def _join_wrapped_header(lines: list[str], rows: list[Row], delimiter: str) -> N
     """Excel lets a name run over two lines of its cell."""
     odd = [i for i, line in enumerate(lines[:50]) if line.count('"') % 2]
     for first, last in zip(odd[::2], odd[1::2], strict=False):
-        if last - first < 20 and not is_value(rows[first][0]):
+        if last - first < 20 and not any(map(is_value, rows[first][:1])):
             rows[first] = split(" ".join(lines[first : last + 1]), delimiter)
             rows[first + 1 : last + 1] = [[] for _ in range(first, last)]
 
 
-def _mark_without_proof(body: list[Row], skip: int, delimiter: str) -> None:
+def _refuse_doubtful_points(body: list[Row], skip: int, delimiter: str) -> None:
     """Raise if a column such as 812, 1.023 would be parsed with a guess."""
-    for _, column in pd.DataFrame(body, index=range(skip + 1, skip + 1 + len(body))).items():
-        cells = column.dropna().astype("string[pyarrow]")
-        if not cells.str.contains(",").any():
-            settle_mark(cells, delimiter)
+    for column in zip_longest(*body, fillvalue=""):
+        if "." in (text := "".join(column)) and "," not in text:
+            settle_mark(pd.Series(column, range(skip + 1, skip + 1 + len(body))), delimiter)
 
 
 def parse_rows(
     path: Path, text: bytes, skip: int, width: int, delimiter: str, decimal: str | None
 ) -> pd.DataFrame:
-    """Parse from line `skip` on, at the speed of pandas. Cells that are no numbers stay text."""
+    """Parse from line `skip` on. Cells that are no numbers stay text."""
     check_channels(width)
     begin = 0
     for _ in range(skip):
         begin = text.find(b"\n", begin) + 1 or len(text)
     end = _end_of_rows(path, text, begin, delimiter)
-    text = text if end >= len(text.rstrip(b"\r\n") if len(text) - end < 3 else text) else text[:end]
-    stream = io.BytesIO(text)
-    first = text[begin : text.find(b"\n", begin) + 1 or None].decode()
-    columns = max(width, first.count(delimiter) + 1 if delimiter != SPACES else 0)
-    while True:
-        check_channels(columns)
-        stream.seek(begin)
-        try:
-            cells = _read_csv(stream, columns, delimiter, decimal)
-            break
-        except pd.errors.ParserError as error:
-            longer = re.search(r"saw (\d+)", str(error))
-            if not longer:
-                raise damaged("table", "a quotation mark is never closed") from None
-            columns = max(int(longer[1]), min(2 * columns, 1024))
+    text = text[:end]
+    cells = _read_tidy(text, begin, delimiter, decimal or ".")
+    if cells is None or cells.shape[1] < width:
+        cells = _read_any(text, begin, width, delimiter, decimal or ".")
     cells.index = pd.RangeIndex(skip + 1, skip + 1 + len(cells))
     cells = _without_empty_rows(cells, text, delimiter)
     if cells.empty:
@@ -144,21 +142,61 @@ def parse_rows(
     return cells.iloc[:, : max(used, default=width - 1) + 1]
 
 
-def _read_csv(stream: io.BytesIO, width: int, delimiter: str, decimal: str | None) -> pd.DataFrame:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # mixed columns are read later
-        return pd.read_csv(
-            stream,
-            sep=r"\s+" if delimiter == SPACES else delimiter,
-            decimal=decimal or ".",
-            header=None,
-            names=range(width),
-            index_col=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-            keep_default_na=False,
-            na_values=MISSING,
+def _read_tidy(text: bytes, begin: int, delimiter: str, decimal: str) -> pd.DataFrame | None:
+    """Arrow is twice as fast as pandas, but takes only rows of equal length."""
+    first = text[begin : text.find(b"\n", begin) + 1 or None].decode().split(delimiter)
+    if delimiter in (SPACES, decimal) or text.find(b'"', begin) >= 0 or len(first) > MAX_CHANNELS:
+        return None
+    try:
+        table = arrow_csv.read_csv(
+            pa.BufferReader(pa.py_buffer(text)[begin:]),
+            arrow_csv.ReadOptions(
+                use_threads=False, column_names=list(map(str, range(len(first))))
+            ),
+            arrow_csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+            arrow_csv.ConvertOptions(
+                column_types={
+                    str(i): "string" for i, c in enumerate(first) if is_moment(c.strip())
+                },
+                null_values=list(MISSING),
+                strings_can_be_null=True,
+                decimal_point=decimal,
+            ),
         )
+    except pa.ArrowInvalid:
+        return None
+    if not {str(kind) for kind in table.schema.types} <= {"int64", "double", "string", "null"}:
+        return None
+    cells = table.to_pandas(split_blocks=True, types_mapper={pa.string(): _TEXT}.get)
+    return cells.set_axis(range(len(first)), axis=1)
+
+
+def _read_any(text: bytes, begin: int, width: int, delimiter: str, decimal: str) -> pd.DataFrame:
+    stream = io.BytesIO(text)
+    if delimiter != SPACES:  # pandas would cut a first row that is too long without a word
+        width = max(width, text.count(delimiter.encode(), begin, text.find(b"\n", begin)) + 1)
+    while True:
+        check_channels(width)
+        stream.seek(begin)
+        try:
+            with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+                return pd.read_csv(
+                    stream,
+                    sep=r"\s+" if delimiter == SPACES else delimiter,
+                    decimal=decimal,
+                    header=None,
+                    names=range(width),
+                    index_col=False,
+                    skip_blank_lines=False,
+                    skipinitialspace=True,
+                    keep_default_na=False,
+                    na_values=MISSING,
+                )
+        except pd.errors.ParserError as error:
+            longer = re.search(r"saw (\d+)", str(error))
+            if not longer:
+                raise damaged("table", "its rows or quotation marks cannot be read") from None
+            width = max(int(longer[1]), min(2 * width, MAX_CHANNELS), width + 1)
 
 
 def _end_of_rows(path: Path, text: bytes, begin: int, delimiter: str) -> int:
@@ -169,10 +207,10 @@ def _end_of_rows(path: Path, text: bytes, begin: int, delimiter: str) -> int:
     if len(numeric) < 2:
         return len(text)
     after = [row for row in rows[numeric[-1] + 1 :] if row]
-    if after and len(after) <= 12 and all(row[0] not in MISSING for row in after):
-        if not re.match(r"[-+]?\d", after[0][0]):
-            warn(f"{path}: The text below the last row was left out: {' '.join(after[0])[:60]!r}.")
-            return len(text) - len(b"\n".join(tail[numeric[-1] + 1 :]))
+    is_text = all(row[0] not in MISSING and not re.match(r"[-+]?\d", row[0]) for row in after)
+    if is_text and 0 < len(after) <= 12:
+        warn(f"{path}: The text below the last row was left out: {' '.join(after[0])[:60]!r}.")
+        return len(text) - len(b"\n".join(tail[numeric[-1] + 1 :]))
     if tail[-1].strip() and delimiter != SPACES and len(tail) > 3:
         counts = [line.count(delimiter.encode()) for line in tail[1:][-20:] if line.strip()]
         if counts[-1] < min(counts[:-1], default=0):
@@ -214,7 +252,7 @@ def find_header(
     """The first line that `is_header`, with the delimiter that gives it the most cells."""
     for number, line in enumerate(lines[:50]):
         fits = [each for each in delimiters if is_header(split(line, each))]
-        if fits and not _layout.declared_delimiter(line):
+        if fits and not declared_delimiter(line):
             return number, max(fits, key=lambda each: len(split(line, each)))
     return None
 
@@ -239,59 +277,6 @@ def _words_from(text: bytes, skip: int, delimiter: str, options: ReadOptions) ->
     decimal = options.decimal or decimal_mark(cell for row in padded for cell in row)
     names = header + [""] * (width - len(header))
     return Table(cells, names, decimal=decimal, delimiter=delimiter, header_line=skip + 1)
-
-
-def is_workbook(path: Path) -> bool:
-    with path.open("rb") as file:
-        magic = file.read(4)
-    if magic != ZIP:
-        return magic == OLD_EXCEL
-    with parsing("zip archive"), zipfile.ZipFile(path) as archive:
-        return any(name.startswith("xl/") or name == "content.xml" for name in archive.namelist())
-
-
-def workbook_sheets(path: Path, sheet: str | None) -> dict[str, bytes]:
-    """Sheets as tab-separated text, so that they take the same road as any other table."""
-    from python_calamine import CalamineWorkbook
-
-    size = path.stat().st_size
-    check_size(size, size)
-    with parsing("workbook"):
-        if zipfile.is_zipfile(path):
-            with zipfile.ZipFile(path) as archive:
-                check_size(sum(member.file_size for member in archive.infolist()), size)
-        with path.open("rb") as file:
-            book = CalamineWorkbook.from_filelike(file)
-        names = book.sheet_names
-        if sheet is not None:
-            wanted = sheet.strip().casefold()
-            names = [name for name in names if name.strip().casefold() == wanted]
-            if not names:
-                raise InputError(
-                    f"It has no sheet {sheet!r}. Its sheets are: {', '.join(book.sheet_names)}. "
-                    f"Choose one, as in {hint('sheet', book.sheet_names[0])}."
-                )
-        return {name: _sheet_text(book.get_sheet_by_name(name)) for name in names}
-
-
-def _sheet_text(sheet: Any) -> bytes:
-    check_channels(sheet.width)
-    text = io.StringIO()
-    text.write("\n" * (sheet.start or [0])[0])  # so that lines are the sheet's row numbers
-    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-    writer.writerows(map(_cell_text, row) for row in sheet.to_python())
-    return text.getvalue().encode()
-
-
-def _cell_text(cell: Any) -> str:
-    if isinstance(cell, float):
-        # A fourth decimal shows that the point in 1.023 marks no thousands.
-        text = str(int(cell)) if cell.is_integer() else repr(cell)
-        return f"{text}0" if text[-4:-3] == "." and "e" not in text else text
-    if isinstance(cell, datetime.timedelta):
-        minutes, seconds = divmod(round(cell.total_seconds(), 6), 60)
-        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-    return " ".join(str(cell).split())
 
 
 def parquet_table(path: Path) -> Table:

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 from pathlib import Path
 
 from skad.core._errors import InputError, warn
@@ -36,7 +37,7 @@ def as_utf8(path: Path, data: bytes, encoding: str | None, *, whole: bool = True
             text = codecs.getincrementaldecoder("utf-8")().decode(data, whole)
         except UnicodeDecodeError:
             text = _legacy(path, data, encoding, whole)
-        data = text.replace("\ufeff", "").encode()
+        data = unicodedata.normalize("NFC", text.replace("\ufeff", "")).encode()
     if b"\r\r\n" in data[:65536]:
         data = data.replace(b"\r\r\n", b"\n")
     if b"\r" in data and data.count(b"\r") != data.count(b"\r\n"):
@@ -66,6 +67,13 @@ def _decode(data: bytes, encoding: str, whole: bool) -> str:
 
 def _legacy(path: Path, data: bytes, encoding: str | None, whole: bool) -> str:
     text = _decode(data, encoding or "cp1252", whole)
+    if not encoding:  # a file edited on two systems is partly UTF-8
+        mixed = data.decode(errors="surrogateescape")
+        text = re.sub(
+            "[\udc80-\udcff]",
+            lambda m: bytes([ord(m[0]) - 0xDC00]).decode("cp1252", "ignore"),
+            mixed,
+        )
     doubtful = re.search(rf"[^\x00-\x7f{_SAME_IN_ALL_PAGES}]\w*", text)
     if doubtful and whole and not encoding:
         line = text.count("\n", 0, doubtful.start()) + 1

@@ -80,13 +80,13 @@ def time_axis(table: Table, options: ReadOptions, signals: set[int]) -> Axis:
         columns.update(numbers)
     elapsed = [i for i in moments if "elapsed" in _name(table, i)]
     moments = [i for i in moments if i not in elapsed]
-    serials = [i for i in numbers if not moments and _is_serial(table, i)]
+    serials = [i for i in numbers if _is_serial(table, i, numbers)]
     numbers = [i for i in numbers if i not in serials]
     numbers.sort(key=lambda i: ("elapsed" not in _name(table, i), not _is_plain_time(table, i)))
 
     wall = _wall_clock(table, moments, options) if moments else None
-    if serials:
-        wall = _serial_clock(table, serials, numbers)
+    if serials and (wall is None or wall.clock == NO_DATE):
+        wall = _serial_clock(table, serials[0], numbers, wall)
     if elapsed:
         return _tied(Times(to_times(table.cells[elapsed[0]], options).seconds), wall, columns)
     if not numbers:
@@ -161,14 +161,21 @@ def _wall_clock(table: Table, moments: list[int], options: ReadOptions) -> Times
     return Times(seconds, clock)
 
 
-def _is_serial(table: Table, column: int) -> bool:
-    """Excel's days since 1899, in a column named for the date."""
-    values = table.numbers(column)[0]
-    return "date" in _name(table, column) and bool(np.any((values > 25569) & (values < 80000)))
+def _is_serial(table: Table, column: int, numbers: list[int]) -> bool:
+    """Excel's days since 1899: named for the date, or in step with a column of seconds."""
+    days = table.numbers(column)[0]
+    if not 25569 < days[0] < 80000:
+        return False
+    spans = (np.ptp(table.numbers(i)[0]) for i in numbers if i != column)
+    in_step = any(0 < span == round(np.ptp(days) * DAY_S) for span in spans)
+    return in_step or "date" in _name(table, column)
 
 
-def _serial_clock(table: Table, serials: list[int], numbers: list[int]) -> Times:
-    days = table.strict_numbers(serials[0])
+def _serial_clock(table: Table, serial: int, numbers: list[int], of_day: Times | None) -> Times:
+    """Removes from `numbers` a column of the time that it uses up."""
+    days = table.strict_numbers(serial)
+    if of_day is not None:
+        return _from_days(np.floor(days) + of_day.seconds % DAY_S / DAY_S)
     for column in list(numbers):
         values = table.numbers(column)[0]
         if np.all(np.abs(values - days) < 1):

@@ -10,16 +10,18 @@ import pandas as pd
 from skad.core._errors import InputError, warn
 from skad.io._clock import to_times
 from skad.io._columns import on_times, side_by_side, table_source
+from skad.io._excel import workbook_sheets
 from skad.io._files import damaged
 from skad.io._kinds import kind_by_title, words
 from skad.io._layout import title_and_unit
 from skad.io._options import TIME_UNITS_S, ReadOptions, hint
 from skad.io._sampling import beat_times
 from skad.io._source import Channel, Source
-from skad.io._table import Table, head_lines, number_table, parse_rows, workbook_sheets
+from skad.io._table import Table, head_lines, number_table, parse_rows
 from skad.io._time_axis import stated_time_unit
 
 _BLUETOOTH_JITTER_S = 3.0
+_PHONE_TIME = {"phone timestamp", "phone data rx timestamp"}
 _DSI_KINDS = {
     "sys": "sbp",
     "systolic": "sbp",
@@ -39,7 +41,7 @@ _DSI_KINDS = {
 def any_table(path: Path, table: Table, options: ReadOptions, name: str) -> Source:
     """Read a table by its vendor's conventions, if its header shows one."""
     names = [words(title_and_unit(each)[0]) for each in table.names]
-    if re.fullmatch(r"phone (data rx )?timestamp", names[0]) and options.time is None:
+    if _PHONE_TIME & set(names) and options.time is None:
         return _polar(path, table, names, options)
     if "core body temp" in names or "corebodytemp" in names or "cbt" in names:
         return _core(path, table, names, options)
@@ -81,7 +83,8 @@ def read_workbook(path: Path, options: ReadOptions) -> Source:
 def _polar(path: Path, table: Table, names: list[str], options: ReadOptions) -> Source:
     """The sensor's clock keeps the rate; the phone's gives the time of day, late and unevenly."""
     sensor = names.index("sensor timestamp") if "sensor timestamp" in names else None
-    times, clock = to_times(table.cells[0] if sensor is None else table.cells[0][:1], options)
+    phone = table.cells[next(i for i, name in enumerate(names) if name in _PHONE_TIME)]
+    times, clock = to_times(phone if sensor is None else phone.iloc[:1], options)
     if sensor is not None:
         stamps = table.cells[sensor]
         counted = stamps if stamps.dtype == np.int64 else pd.Series(table.strict_numbers(sensor))
@@ -97,7 +100,7 @@ def _polar(path: Path, table: Table, names: list[str], options: ReadOptions) -> 
     for i, name in enumerate(table.names):
         if "timestamp" not in names[i] and table.cells[i].notna().any():
             (title, unit), (values, fault) = title_and_unit(name), table.numbers(i)
-            if not np.isnan(values).all():
+            if fault or not np.isnan(values).all():
                 kind = "ppg" if names[i] == "channel 0" else kind_by_title(title, unit) or ""
                 kind = "resp_rate" if names[i] == "breathing interval" else kind
                 channels.append(Channel(title, values, unit, kind=kind, fault=fault))
@@ -159,7 +162,7 @@ def read_dataquest(path: Path, text: bytes, options: ReadOptions) -> Source:
     )
     keys = [[part.strip(" ,\r") for part in line[1:].partition(":")[::2]] for line in lines[:skip]]
     columns = [value.split(",") for key, value in keys if key == "Col"]
-    header = {key: value for key, value in keys}
+    header = {pair[0]: pair[1] for pair in keys}
     unit = options.time_unit or stated_time_unit(f"[{header.get('Period', 's')}]")
     if unit not in TIME_UNITS_S or any(len(column) < 4 for column in columns):
         raise damaged(what, "its Period or a Col line cannot be read")
