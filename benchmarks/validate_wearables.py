@@ -20,6 +20,7 @@ from skad import (
     make_dataset,
     read_study,
 )
+from skad.dsp import systolic_peaks
 from skad.dsp._eda import decompose
 
 BIDMC = ("04", "07", "22")
@@ -38,6 +39,16 @@ def features(recordings: list[Recording], duration: float, stage: object) -> pd.
     return make_pipeline(Windower(duration), stage).fit_transform(X)
 
 
+def arterial_rates(recordings: list[Recording], rows: pd.Index, duration: float) -> list[float]:
+    """A third opinion, for the windows in which the PPG and the ECG differ."""
+    waves, rates = {recording.subject: recording["bp"] for recording in recordings}, []
+    for subject, _, stop in rows:
+        wave = waves[subject].between(stop - duration, stop)
+        peaks = systolic_peaks(wave.read(), wave.fs, species="human")
+        rates.append(60 * wave.fs / pd.Series(peaks).diff().median())
+    return rates
+
+
 def pulse_rate() -> None:
     print("PPG pulse rate against the ECG's")
     sets = {"icu": read_study(DATA / "icu/study.csv"), "bidmc": [bidmc(n) for n in BIDMC]}
@@ -51,8 +62,13 @@ def pulse_rate() -> None:
                 f"{rates.notna().mean():.1%}, both {len(error) / len(table):.1%}; "
                 f"within 2 bpm {(error <= 2).mean():.1%}, median error {error.median():.2f}"
             )
-            if misses := error[error > 2].groupby("subject").size().to_dict():
-                print("    misses by record:", misses)
+            if name == "icu" and (error > 2).any():
+                misses = rates.loc[error.index[error > 2]]
+                agreed = (misses - arterial_rates(recordings, misses.index, duration)).abs() <= 2
+                print(
+                    f"    of {len(misses)} misses, the arterial line agrees with the PPG in "
+                    f"{agreed.sum()}; by record: {misses.groupby('subject').size().to_dict()}"
+                )
 
 
 def respiratory_rate() -> None:

@@ -29,7 +29,7 @@ class Breaths(NamedTuple):
     sample: Indices
     """Where the wave has turned down again, so that the breath is known."""
     per_min: Floats
-    """From the middle of the rise before; NaN across a gap or a pause, and in noise."""
+    """Timed from the rise before; NaN across a gap or a pause, and in noise."""
     depth: Floats
     """The recent swing of the wave."""
 
@@ -53,9 +53,8 @@ def find_breaths(x: Floats, fs: float, *, species: Species, resting_depth: float
     anchored = np.fmin(np.fmax(depth, resting_depth / 2), 2 * resting_depth)
     # Filtered noise swings too, by about twice as much as what the filter took away.
     turn = np.fmax(_TURN * anchored, np.fmax(1.5 * noise, 1e-9 * np.abs(smooth)))
-    complete, middle = _rises(as_floats(smooth), as_floats(turn))
-    length = np.diff(middle, prepend=np.nan)
-    at = complete.astype(np.intp)
+    at, timed = _rises(as_floats(smooth), as_floats(turn))
+    length = np.diff(timed, prepend=np.nan)
     gaps = np.cumsum(np.isnan(smooth))[at]
     length[(np.diff(gaps, prepend=0) > 0) | (length > _LONGEST_S * second)] = np.nan
     change = pd.Series(np.abs(np.diff(np.log(length), prepend=np.nan)), pd.to_timedelta(at, "s"))
@@ -65,9 +64,9 @@ def find_breaths(x: Floats, fs: float, *, species: Species, resting_depth: float
 
 
 @njit(cache=True, nogil=True)
-def _rises(x: Floats, turn: Floats) -> tuple[Floats, Floats]:
-    """Follow the wave from trough to peak; return where each peak is known, and its half-rise."""
-    known, middle = np.empty(len(x) // 2 + 1), np.empty(len(x) // 2 + 1)
+def _rises(x: Floats, turn: Floats) -> tuple[Indices, Floats]:
+    """Follow the wave from trough to peak; return where each peak is known, and its time."""
+    known, timed = np.empty(len(x) // 2 + 1, np.intp), np.empty(len(x) // 2 + 1)
     n = trough = peak = begun = 0
     rising = False
     for i in range(len(x)):
@@ -81,10 +80,11 @@ def _rises(x: Floats, turn: Floats) -> tuple[Floats, Floats]:
             peak = i
         elif x[peak] - x[i] > turn[i]:
             if trough > begun:  # or the rise began before the signal did
-                half, j = (x[trough] + x[peak]) / 2, trough
-                while x[j + 1] < half:
+                # Three quarters up: volume pauses at the bottom, and flow in the middle.
+                level, j = (x[trough] + 3 * x[peak]) / 4, trough
+                while x[j + 1] < level:
                     j += 1
-                known[n], middle[n] = i, j + (half - x[j]) / (x[j + 1] - x[j])
+                known[n], timed[n] = i, j + (level - x[j]) / (x[j + 1] - x[j])
                 n += 1
             rising, trough = False, i
-    return known[:n], middle[:n]
+    return known[:n], timed[:n]
