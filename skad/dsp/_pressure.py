@@ -166,7 +166,7 @@ class _Bumps(NamedTuple):
     top: Floats  # width at nine tenths of the height
 
     def take(self, which: Mask) -> _Bumps:
-        return self._make(column[which] for column in self)
+        return _Bumps._make(column[which] for column in self)
 
 
 def _find_beats(
@@ -217,7 +217,7 @@ def _find_beats(
     stray = arterial & ~in_range & (step < np.inf)
     stray[stray] = _typical(np.abs(step / period - 1)[stray]) < 0.1
     stray_bpm = 60 * fs / block / step[stray]
-    return beats._make(column[good] for column in beats), stray_bpm, sample[clipped]
+    return PressureBeats._make(column[good] for column in beats), stray_bpm, sample[clipped]
 
 
 def _smooth(x: Floats, block: int, *, blur: bool) -> tuple[Floats, Indices]:
