@@ -57,6 +57,7 @@ def _printable(text: str, stream: TextIO) -> str:
 @contextmanager
 def plain_warnings() -> Iterator[None]:
     """Show each distinct warning once, without its source line."""
+    from skad.core._errors import SkadWarning
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
         if str(message) not in _shown:
@@ -65,6 +66,7 @@ def plain_warnings() -> Iterator[None]:
 
     _shown.clear()
     with warnings.catch_warnings():
+        warnings.simplefilter("always", SkadWarning, append=True)  # repeats are dropped above
         warnings.showwarning = show
         yield
 

@@ -41,13 +41,19 @@ def evaluate(
     Labels come from pressure unless --event is given. Writes report.html, metrics.json,
     predictions.csv and timeline.png.
     """
+    from skad.core._errors import InputError
     from skad.report._outputs import Outputs
 
     with Batch() as batch, compute.workers():
         recordings = reading.load(study, batch)
+        if len({recording.subject for recording in recordings}) < 2:
+            raise InputError(
+                f"{study} gives one subject, and a detector is tested on subjects it has not seen. "
+                "List several in a study table: a CSV with the columns file, subject and species."
+            )
         if batch.failures and any((out / name).exists() for name in _RESULTS):
             out /= "incomplete"  # scores of part of a study must not replace those of the whole
-        with Outputs(out, protect=[study]) as files:
+        with Outputs(out, protect=reading.inputs(study)) as files:
             settings = {"step": step, "window": window, "n_repeats": n_repeats, "seed": seed}
             labeler = labeler_for(events, recordings)
             _score(recordings, labeler, files, study.name, left_out=batch.failures, **settings)

@@ -29,7 +29,7 @@ def features(
     import pandas as pd
 
     from skad.core._checks import one_of
-    from skad.core._errors import InputError, warn
+    from skad.core._errors import InputError
     from skad.evaluation._tasks import Runner
     from skad.report._outputs import Outputs
     from skad.report._text import count
@@ -38,7 +38,7 @@ def features(
     if relative is not None:
         one_of("--relative", relative, ("difference", "ratio"))
     with Batch() as batch, compute.workers():
-        with Outputs(out.parent, protect=[source]) as files:
+        with Outputs(out.parent, protect=reading.inputs(source)) as files:
             files.path(out.name)
             recordings = reading.load(source, batch)
             with task("Measuring") as update:
@@ -46,8 +46,6 @@ def features(
                 results = runner.run(
                     partial(_measure, r, step, window, relative) for r in recordings
                 )
-            for message in runner.warnings:
-                warn(message)
             tables = [result for result in results if not isinstance(result, str)]
             failures = list(dict.fromkeys(result for result in results if isinstance(result, str)))
             if not tables:

@@ -34,7 +34,7 @@ def info(
     with Batch() as batch, ExitStack() as stack:
         if plot:
             one_of("The ending of --plot", plot.suffix.lower(), (".png", ".pdf", ".svg"))
-            files = stack.enter_context(Outputs(plot.parent, protect=[source]))
+            files = stack.enter_context(Outputs(plot.parent, protect=reading.inputs(source)))
         if is_study(existing(source), reading.options):
             recordings = reading.load(source, batch)
             _show_study(source, recordings)
@@ -83,8 +83,9 @@ def _show_file(source: Path, found: "FileInfo") -> None:
         say(f"\nSubject {recording.subject}: {duration(recording.duration)}{_since(recording)}")
         channels = found.channels[found.channels["subject"] == recording.subject]
         show_table(_channel_table(channels))
-        gaps = channels.explode("gaps").dropna(subset="gaps")
-        _show_spans("gap", list(gaps["gaps"]), "Channel", list(gaps["title"]))
+        gaps = channels.explode("gaps").dropna(subset="gaps").groupby("gaps")["title"].agg(list)
+        where = ["all" if len(titles) == len(channels) else ", ".join(titles) for titles in gaps]
+        _show_spans("gap", list(gaps.index), "Channels", where)
         events = recording.events
         _show_spans(
             "event", events[["start", "stop"]].values.tolist(), "Label", list(events["label"])

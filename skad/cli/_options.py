@@ -122,6 +122,19 @@ class Reading:
         }
         return ReadOptions(**dataclasses.asdict(self) | pairs)
 
+    def inputs(self, source: Path) -> list[Path]:
+        """The source and all files that it names, which no result may replace."""
+        from skad.io._files import about
+        from skad.io._study import is_study
+        from skad.io._study_table import read_entries
+
+        if not is_study(source, self.options):
+            return [source]
+        with about(source):
+            entries = read_entries(source, self.options)
+        files = [entry.path for entry in entries if entry.path]
+        return [source, *files, *(entry.events.path for entry in entries if entry.events)]
+
     def load(self, source: Path, batch: Batch | None = None) -> "list[Recording]":
         """Read a file or a study. With a batch, a study's bad files are reported and left out."""
         from skad.core._errors import InputError

@@ -38,7 +38,7 @@ _MEANINGS = {
     "Instant": "A moment at which the detector decides, from the signals just before it.",
     "Never alarms": "A control that calls every instant normal (dummy in metrics.json).",
     "Clock only": "A control that learns from the time since the recording began, and from no "
-    "sensor (elapsed_time in metrics.json).",
+    "sensor (elapsed_time in metrics.json). Its AUC can fall below 0.5 when timing is random.",
     "Beats a control": "Has the higher AUC by a margin whose 95% interval is above zero.",
     "95% interval": "Where the score fell when the subjects were drawn again at random.",
     "AUC": "The chance that a true instant gets a higher probability than a normal one. 0.5 is "
@@ -52,10 +52,10 @@ _MEANINGS = {
 }
 _SENSORS = {
     "hrv": "heart rate and its variability",
-    "ecg": "shape of the ECG",
+    "ecg": "the shape of the ECG",
     "skna": "skin nerve activity",
     "prv": "pulse rate and its variability",
-    "ppg": "shape of the pulse",
+    "ppg": "the shape of the pulse",
     "eda": "skin conductance",
     "hr": "a device's heart rate",
     "temp": "temperature",
@@ -171,8 +171,9 @@ class Report:
         page.section("Data quality")
         shares = usable_shares(self.recordings)
         table, poor = quality_table(self.recordings, shares, self.courses)
+        which = listed(poor) if len(poor) <= 6 else f"{len(poor)} of {len(table)} recordings"
         page.text(
-            f"Check {listed(poor)}: less than {POOR_SHARE:.0%} was usable, labelled or decided."
+            f"In {which}, less than {POOR_SHARE:.0%} was usable, labelled or decided."
             if poor
             else f"In every recording, at least {POOR_SHARE:.0%} was usable, labelled and decided."
         )
@@ -198,9 +199,13 @@ class Report:
         for plot, caption in (
             (plot_roc, "ROC curve. The nearer the top left corner, the better."),
             (plot_precision_recall, "Precision and recall. The nearer the top right, the better."),
-            (plot_confusion, "What each class was taken for: share of its row (instants)."),
         ):
             page.figure(self._figure(plot, self.result), caption)
+        n = len(self.result.classes)
+        page.figure(
+            self._figure(plot_confusion, self.result, size=(min(2.9 + 0.8 * n, 9), 1.2 + 0.6 * n)),
+            "What each class was taken for: the share of its row, and the number of instants.",
+        )
         if len(self.result.classes) > 2:
             table = self.result.by_class.rename(columns={"recall": "sensitivity"})
             table = _titled(table[["n_rows", "sensitivity", "precision", "roc_auc"]])
@@ -221,7 +226,7 @@ class Report:
             f"onset to the end. Episodes less than {rule['merge_s']:g} s apart count as one."
         )
         page.figure(
-            self._figure(plot_alarm_curve, self.result),
+            self._figure(plot_alarm_curve, self.result, size=(7, 3.2)),
             "Catching more costs more false alarms. A threshold picked from this curve has seen "
             "the test subjects, so it will do less well on new ones.",
         )
@@ -233,7 +238,9 @@ class Report:
             "A subject without an episode has no sensitivity.",
         )
         table = self.result.by_subject.drop(columns=["coverage", "n_positive"])
-        self._table(page, _titled(table).rename_axis("Subject"), "subject")
+        rule = self.result.settings["alarm"]
+        caption = rule and f"Episodes less than {rule['merge_s']:g} s apart count as one."
+        self._table(page, _titled(table).rename_axis("Subject"), "subject", caption or "")
         few = len(self.scored) <= _OPEN_TIMELINES
         if not few:
             page.figure(self._overview(), "Dark blue should lie above orange, and nowhere else.")
@@ -246,10 +253,10 @@ class Report:
         if len(self._learners) < 2:
             return
         page.section("Sensor by sensor")
-        key = [f"{name} is {_SENSORS[name]}" for name in self._learners if name in _SENSORS]
+        key = [f"{_SENSORS[name]} ({name})" for name in self._learners if name in _SENSORS]
         page.text(
             "The detector combines one model for each kind of signal and each device. Here each "
-            f"is scored alone{': ' if key else ''}{'; '.join(key)}."
+            f"is scored alone{': ' if key else ''}{listed(key)}."
         )
         scores = score_learners(self.result).sort_values("roc_auc", ascending=False)
         settings = {"metric": "roc_auc", "controls": self.result.controls, "size": (4.5, 4.6)}

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from skad.core._errors import InputError, warn
 from skad.core._names import kind_of, sibling
 from skad.core._recording import Recording
 from skad.evaluation._tasks import Runner
@@ -19,7 +20,7 @@ _CLEAN_SHARE = 0.95
 
 
 def usable_shares(recordings: Sequence[Recording]) -> pd.DataFrame:
-    """A row per ECG and PPG: its recording's ``position``, ``channel``, ``usable``, ``reason``."""
+    """A row per ECG and PPG: its recording's ``position``, and what _survey finds."""
     tasks = (partial(_survey, recording) for recording in recordings)
     surveys = Runner(len(recordings), None, None).run(tasks)
     rows = [(position, *row) for position, survey in enumerate(surveys) for row in survey]
@@ -74,7 +75,11 @@ def _survey(recording: Recording) -> list[tuple[str, float, str, float]]:
     channels = [name for name in recording._raw if kind_of(name) in ("ecg", "ppg")]
     if not channels:
         return []
-    stretches = signal_quality(recording).assign(length=lambda t: t["stop"] - t["start"])
+    try:
+        stretches = signal_quality(recording).assign(length=lambda t: t["stop"] - t["start"])
+    except InputError as error:  # a recording without labels has met no stage before
+        warn(str(error))
+        return []
     rows = []
     for channel in channels:
         own, signal = stretches[stretches["channel"] == channel], recording[channel]

@@ -34,8 +34,8 @@ def plot_roc(result: Evaluation, *, ax: Axes | None = None) -> Axes:
     -------
     Axes
     """
-    ax = axes(ax, 4.6, 4.4)
-    for name, positive, probability, line_colour, auc in _rankings(checked(result)):
+    rankings, ax = list(_rankings(checked(result))), axes(ax, 4.6, 4.4)
+    for name, positive, probability, line_colour, auc in rankings:
         draw_roc(ax, result, positive, probability, line_colour, f"{name} (AUC {auc:.2f})")
     return finish_roc(ax)
 
@@ -54,8 +54,7 @@ def plot_precision_recall(result: Evaluation, *, ax: Axes | None = None) -> Axes
     -------
     Axes
     """
-    ax = axes(ax, 4.6, 4.4)
-    several = len(checked(result).classes) > 2
+    several, ax = len(checked(result).classes) > 2, axes(ax, 4.6, 4.4)
     for name, positive, probability, line_colour, _ in _rankings(result):
         for n, rows in enumerate(_repeats(result)):
             precision, recall, _ = precision_recall_curve(positive[rows], probability[rows])

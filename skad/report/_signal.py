@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from skad.clinical._series import UnusablePressure, pressure_series
-from skad.core._errors import InputError
+from skad.clinical._series import pressure_series
+from skad.core._errors import InputError, warn
 from skad.core._names import KINDS, kind_of, sibling
 from skad.core._recording import Recording
 from skad.core._signal import Floats, Signal
@@ -84,12 +84,13 @@ def plot_signal(
         shade(ax, _within(bursts, start, stop), ORANGE, "burst")
         if np.isfinite(threshold := bursts.attrs["threshold_uv"]):
             ax.axhline(threshold, color=RED, linewidth=1, linestyle="--", label="threshold")
-    elif recording.species is not None:
-        _mark_beats(ax, signal, _beat_times(recording, source))
-    if recording.species is not None and kind_of(source) in _DETECTORS:
-        unusable = _within(signal_quality(recording), start, stop)
-        unusable = unusable[unusable["channel"] == source]
-        shade(ax, unusable, GREY, f"unusable: {', '.join(unusable['reason'].unique())}")
+    if recording.species is not None:
+        try:
+            if kind != "iskna":
+                _mark_beats(ax, signal, _beat_times(recording, source))
+            _mark_unusable(ax, recording, source, start, stop)
+        except InputError as error:  # a picture is how one finds out what is wrong with a signal
+            warn(f"{channel} is drawn without its beats. {error}")
     ax.set(xlabel="Time (s)", ylabel=plain(f"{channel} ({whole.unit})" if whole.unit else channel))
     if start < stop:
         ax.set_xlim(start, stop)
@@ -111,19 +112,20 @@ def channels_figure(recording: Recording) -> Figure:
             whole.vlines(spans["start"], 0, 1, label=shown, **place)
             shade(whole, spans, colour(n), "_", alpha=0.12)
         plot_signal(recording, name, ax=whole)
-        middle = (signal.start + signal.stop) / 2
-        length_s = detail_s(recording) if kind_of(name) != "resp" else 30
+        _, start, stop = recording.baseline(name)  # there the channel has signal
+        start = max((start + min(stop, signal.stop)) / 2, signal.start)
+        length_s = 30 if kind_of(name) in ("resp", "eda") else detail_s(recording)
         length_s = max(length_s, 100 * (signal.stop - signal.start) / max(len(signal), 1))
-        start, stop = (
-            max(middle - length_s / 2, signal.start),
-            min(middle + length_s / 2, signal.stop),
+        plot_signal(
+            recording, name, start=start, stop=min(start + length_s, signal.stop), ax=detail
         )
-        plot_signal(recording, name, start=start, stop=stop, ax=detail)
         whole.set(xlim=(0, recording.duration or None), xlabel="")
         whole.set_ylabel(textwrap.fill(whole.get_ylabel(), 18), fontsize="small")
         detail.set(xlabel="", ylabel="")
     more = len(recording.signals) - len(names)
-    figure.supxlabel("Time (s)" + (f". {more} more channels are not drawn." if more else ""))
+    figure.supxlabel(
+        "Time (s)" + (f". {more} more channels are not drawn." if more else ""), fontsize="medium"
+    )
     return figure
 
 
@@ -161,10 +163,7 @@ def _beat_times(recording: Recording, channel: str) -> Floats:
         if name not in recording:
             recording = stage._attach(recording, channel, stage._key())
         return recording[name].times
-    try:
-        return pressure_series(recording, channel).time_s if kind == "bp" else np.empty(0)
-    except UnusablePressure:
-        return np.empty(0)
+    return pressure_series(recording, channel).time_s if kind == "bp" else np.empty(0)
 
 
 def _mark_beats(ax: Axes, signal: Signal, times: Floats) -> None:
@@ -173,6 +172,13 @@ def _mark_beats(ax: Axes, signal: Signal, times: Floats) -> None:
         samples = np.round((times - signal.start) * signal.fs).astype(int)
         heights = [signal.read(at, at + 1)[0] for at in samples]
         ax.plot(times, heights, "o", color=BLUE, markersize=3.5, label="beat")
+
+
+def _mark_unusable(ax: Axes, recording: Recording, channel: str, start: float, stop: float) -> None:
+    if kind_of(channel) in _DETECTORS:
+        spans = _within(signal_quality(recording), start, stop)
+        spans = spans[spans["channel"] == channel]
+        shade(ax, spans, GREY, f"unusable: {', '.join(spans['reason'].unique())}")
 
 
 def _within(spans: pd.DataFrame, start: float, stop: float) -> pd.DataFrame:

@@ -2,12 +2,14 @@
 
 import math
 import numbers
+import re
 from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
 MISSING = "n/a"
+_QUANTITY = re.compile(r"|n/a|irregular|[<>+-]?\d[\d,.e-]*%?( [a-zA-Z]+| to \S+)?")
 SCORE_NAMES = {
     "roc_auc": "AUC",
     "roc_auc_within": "AUC within subjects",
@@ -77,9 +79,5 @@ def as_text(table: pd.DataFrame) -> tuple[list[str], list[list[str]], list[bool]
     """The header, the rows, and which columns hold numbers."""
     table = flat(table)
     rows = [[cell(value) for value in row] for row in table.itertuples(index=False)]
-    numeric = [
-        all(row[i] in ("", MISSING) or row[i].lstrip("<>+-")[:1].isdigit() for row in rows)
-        and (i > 0 or pd.api.types.is_numeric_dtype(table.iloc[:, 0]))
-        for i in range(table.shape[1])
-    ]
+    numeric = [all(_QUANTITY.fullmatch(row[i]) for row in rows) for i in range(table.shape[1])]
     return [str(name) for name in table.columns], rows, numeric

@@ -7,11 +7,12 @@ import pandas as pd
 
 from skad.evaluation._result import Evaluation
 from skad.report._page import Tone
-from skad.report._scores import abnormal_classes
+from skad.report._scores import abnormal_classes, is_abnormal
 from skad.report._text import MISSING, SCORE_NAMES, count, listed, percent
 
 USEFUL_AUC = 0.7  # by convention, discrimination below this is called poor
 FEW_SUBJECTS = 5
+_LEAK = "a subject on both sides"  # in evaluate's warning about such folds
 _SHARES = ("sensitivity", "specificity", "precision", "coverage", "episodes_caught")
 
 
@@ -53,15 +54,20 @@ def score_text(name: str, value: float) -> str:
 
 
 def _interval(name: str, low: float, high: float) -> str:
-    return MISSING if math.isnan(low) else f"{score_text(name, low)} to {score_text(name, high)}"
+    # Where all subjects agree, drawing them again gives no width, which is not certainty.
+    return f"{score_text(name, low)} to {score_text(name, high)}" if low < high else MISSING
 
 
 def _judge(result: Evaluation) -> tuple[str, Tone]:
+    poor = result.metrics["roc_auc"] < USEFUL_AUC
+    if any(_LEAK in message for message in result.warnings):
+        return "These scores cannot be trusted: the detector had seen its test subjects.", "bad"
     if not result.comparisons["dummy"]["beaten"]:
         return "There is no evidence that the detector does better than chance.", "bad"
     if not result.comparisons["elapsed_time"]["beaten"]:
-        return "The detector beats chance, but it does not beat the clock.", "caution"
-    if result.metrics["roc_auc"] < USEFUL_AUC:
+        chance = "is little better than chance, and" if poor else "beats chance, but"
+        return f"The detector {chance} it does not beat the clock.", "bad" if poor else "caution"
+    if poor:
         return "The detector beats both controls, but it tells the classes apart poorly.", "caution"
     tone: Tone = "caution" if _few_subjects(result) else "good"
     return "The detector beats both controls, chance and the clock.", tone
@@ -92,15 +98,20 @@ def _episodes(result: Evaluation) -> list[str]:
     rate = score_text("false_alarms_per_hour", result.metrics["false_alarms_per_hour"])
     when = f", typically {abs(delay_s):.0f} s {'before' if delay_s < 0 else 'after'} onset"
     when = "" if math.isnan(delay_s) else when if round(delay_s) else ", typically at onset"
-    return [f"As an alarm it caught {caught}{when}, with {rate} false alarms per hour."]
+    # A few alarms that never end look like a low rate.
+    rows = result.predictions
+    sounding = percent(rows["alarm"][~is_abnormal(result, rows["label"])].mean())
+    return [
+        f"As an alarm it caught {caught}{when}, with {rate} false alarms per hour. The alarm was "
+        f"on for {sounding} of the normal time."
+    ]
 
 
 def _controls(result: Evaluation) -> str:
     auc = {name: scores["roc_auc"] for name, scores in result.controls.items()}
     return (
-        f"Its AUC is {result.metrics['roc_auc']:.2f} (95% interval "
-        f"{_interval('roc_auc', *result.intervals['roc_auc'])}; 1 is perfect). Never alarming "
-        f"scores {auc['dummy']:.2f}, and the clock alone {auc['elapsed_time']:.2f}."
+        f"Its AUC is {result.metrics['roc_auc']:.2f}, where 1 is perfect. Never alarming scores "
+        f"{auc['dummy']:.2f}, and the clock alone, with no sensor, {auc['elapsed_time']:.2f}."
     )
 
 

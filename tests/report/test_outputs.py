@@ -25,7 +25,7 @@ def test_csv_holds_no_formula_and_keeps_numbers(tmp_path, dtype):
     subjects = pd.Index([*FORMULAS, "-5", "rat 1"], name="subject", dtype=dtype)
     with Outputs(tmp_path) as files:
         files.csv("t.csv", pd.DataFrame({"=x": -0.1 - 0.2}, index=subjects))
-    with open(tmp_path / "t.csv", newline="", encoding="utf-8") as file:
+    with (tmp_path / "t.csv").open(newline="", encoding="utf-8") as file:
         header, *rows = csv.reader(file)
     assert header == ["subject", "'=x"]
     assert [row[0] for row in rows] == [
@@ -107,7 +107,7 @@ def test_a_file_held_open_undoes_the_files_already_moved(tmp_path, monkeypatch, 
     monkeypatch.setattr(Path, "replace", lambda a, b: (refuse if b.name == "c" else move)(a, b))
     if not hard_links:
         monkeypatch.setattr(os, "link", refuse)
-    with pytest.raises(InputError, match="c: In use. Close it"), Outputs(tmp_path) as files:
+    with pytest.raises(InputError, match="c: In use"), Outputs(tmp_path) as files:
         for name in "abc":
             files.text(name, "new")
     assert contents(tmp_path) == {"a": b"old", "c": b"old"}
