@@ -17,10 +17,11 @@ from skad.dsp._christov import christov_beats
 from skad.dsp._ecg_filters import decimation_factor, find_hum, remove_hum
 from skad.dsp._fiducials import dominant_waves, refine
 from skad.dsp._filters import Floats, decimate
+from skad.dsp._noise import judge, trailing_sum
 from skad.dsp._pattern import grid_of, learn_pattern
 from skad.dsp._qrs import Bands, Grid, Indices, Pattern
 from skad.dsp._quality import MISSING, USABLE, Codes, find_faults, mark_unanswered
-from skad.dsp._rhythm import Candidates, choose_beats, find_candidates, judge, trailing_sum
+from skad.dsp._rhythm import Candidates, choose_beats, find_candidates
 from skad.dsp._species_check import check_rate, check_species
 
 METHODS = ("pan-tompkins", "christov")

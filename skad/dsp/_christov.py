@@ -35,21 +35,24 @@ def _crossings(lead: Floats, noise: Floats, refractory: int, longest: int) -> In
     peaks, found = np.empty(len(lead) // refractory + 1, np.intp), 0
     slopes = np.full(5, 0.6 * lead[:longest].max())
     steep, mean_interval, last, i = slopes.mean(), float(longest), -refractory, 0
+    lost = False
     while i < len(lead):
         since = i - last
         if since > longest:  # the paper's threshold would never recover from a fall in height
             slopes[:] = steep = 0.6 * lead[max(i - longest + 1, 0) : i + refractory].max()
             last = i - refractory
-            since = refractory
+            since, lost = refractory, True
         fall = 0.4 * steep / (5 * refractory)
         threshold = steep - fall * min(since - refractory, 5 * refractory)
         threshold -= fall / 1.4 * min(max(since - 2 / 3 * mean_interval, 0), mean_interval / 3)
-        if lead[i] <= threshold + noise[i]:
+        if lead[i] <= threshold + max(noise[i], 0.0) or lead[i] == 0:
             i += 1
             continue
         peaks[found] = i + lead[i : i + refractory].argmax()
         new, newest = 0.6 * lead[peaks[found]], slopes[(found - 1) % 5]
         slopes[found % 5] = 1.1 * newest if new > 1.5 * newest > 0 else new
+        if lost:
+            slopes[:], lost = new, False
         steep, back = slopes.mean(), min(found, 5)
         if back:
             mean_interval = (peaks[found] - peaks[found - back]) / back

@@ -103,8 +103,8 @@ class Bands:
         least = np.full(len(self.waves), _TINY) if pattern is None else _quiet(pattern.energy) / 16
         self.floor = _floors(self.energy, valid, least)
 
-    def candidates(self, plain: tuple[float, ...]) -> tuple[Indices, Floats, Floats]:
-        """Return positions in band samples, their heights, and the noise floor of every cell.
+    def candidates(self, plain: tuple[float, ...]) -> tuple[Indices, Floats, Floats, Floats]:
+        """Return positions in band samples, their heights and floors, and every cell's height.
 
         With a pattern, a usual beat has height 1. Without one, the bands have `plain` weights.
         """
@@ -115,8 +115,9 @@ class Bands:
             trust = 1 / (self.floor + _quiet(self.pattern.energy)[:, None])
             weights, crowded = trust / np.einsum("b,bc->c", self.pattern.energy, trust), 0.3
         floor = np.sqrt(np.einsum("bc,bc->c", weights, self.floor))
-        hops, heights = _peaks(self.energy, weights, floor, self.valid, crowded)
-        return hops * self.grid.hop + self.grid.hop // 2, heights, floor
+        hops, heights, envelope = _peaks(self.energy, weights, floor, self.valid, crowded)
+        at = hops * self.grid.hop + self.grid.hop // 2
+        return at, heights, floor[hops // _HOPS_PER_CELL], np.sqrt(envelope)
 
     def energy_at(self, at: Indices) -> Floats:
         """Return the envelopes at these band samples, shape (n_bands, n_positions)."""
@@ -254,7 +255,7 @@ def _floors(energy: Floats, valid: Mask, least: Floats) -> Floats:
 @njit(cache=True, nogil=True)
 def _peaks(
     energy: Floats, weights: Floats, floor: Floats, valid: Mask, crowded: float
-) -> tuple[Indices, Floats]:
+) -> tuple[Indices, Floats, Floats]:
     """Maxima of the weighted envelope; where noise could hide a beat, every cell as well."""
     n = energy.shape[1]
     total = np.zeros(n + 4)
@@ -272,7 +273,7 @@ def _peaks(
         found += valid[c] & (hidden | (top & (value > 1.7 * floor[c] ** 2)))
     for i in range(found):
         heights[i] = np.sqrt(heights[i])
-    return hops[:found], heights[:found]
+    return hops[:found], heights[:found], total[4 : n + 2 : _HOPS_PER_CELL]
 
 
 @njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})

@@ -32,7 +32,7 @@ def find_faults(x: Floats, cell: int, longest_cells: int) -> Codes:
     stride = max(1, cell // 8)  # a few samples show what a cell is like
     codes, low, high, on_low, on_high = _extremes(as_floats(x), cell, stride)
     _mark_flat(codes, low, high, longest_cells)
-    _mark_clipped(codes, low, high, on_low, on_high, max(2, longest_cells // 3))
+    _mark_clipped(codes, low, high, on_low, on_high, max(2, longest_cells // 2))
     return codes
 
 
@@ -48,7 +48,7 @@ def mark_unanswered(
         events[c] = 2
     last_beat = last_noise = -1
     for c in range(len(codes)):
-        last_beat = c if events[c] == 2 else last_beat
+        last_beat = c if events[c] == 2 or codes[c] != USABLE else last_beat
         last_noise = c if events[c] == 1 else last_noise
         if codes[c] != USABLE:
             continue
@@ -142,5 +142,5 @@ def _mark_clipped(
             at_least += on_low[k] * (low[k] == least)
             at_most += on_high[k] * (high[k] == most)
         n = end - first
-        if least < most and min(at_least, at_most) > 0.07 * n and at_least + at_most > 0.3 * n:
+        if least < most and min(at_least, at_most) > 0.06 * n and at_least + at_most > 0.3 * n:
             codes[c] = CLIPPED

@@ -1,11 +1,10 @@
-"""Which candidates are beats, and where noise forbids an answer."""
+"""Which candidates are beats."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
-from numpy.typing import NDArray
 
 from skad.dsp._filters import Floats
 from skad.dsp._qrs import BROAD, Bands, Grid, Indices, Mask, Match
@@ -14,9 +13,9 @@ REFRACTORY = 0.8  # of the shortest interval, so that a rate just over the limit
 ALIKE = 0.85  # correlation of two beats of one shape
 LEAST_CONTRAST = 1.35  # of a beat over the floor; a steady oscillation has less
 
-_DELAY_S = 0.55  # how long a decision waits for later evidence
+DELAY_S = 0.55  # how long a decision waits for later evidence
 _LEVEL_BLOCKS = 5
-_ARTEFACT = 8.0  # times the usual height
+ARTEFACT = 8.0  # times the usual height
 
 
 class Candidates(NamedTuple):
@@ -39,9 +38,7 @@ class Candidates(NamedTuple):
 def find_candidates(bands: Bands, weights: tuple[float, ...] = BROAD) -> Candidates:
     """Measure each peak of the envelope against the recent beats and the pattern."""
     grid, pattern = bands.grid, bands.pattern
-    at, height, floors = bands.candidates(weights)
-    cells = at // (grid.cell // grid.step)
-    floor = floors[cells]
+    at, height, floor, envelope = bands.candidates(weights)
 
     def match(at: Indices) -> Match:
         if pattern is None:
@@ -58,8 +55,7 @@ def find_candidates(bands: Bands, weights: tuple[float, ...] = BROAD) -> Candida
     fit = Match(correlation[order], gain[order] / level, centre[order])
     at, height, noise = at[kept], height[kept] / level, floor[kept] / level
     clarity = np.clip(np.log(0.4 / noise) / np.log(4), 0, 1)
-    before, after = (floors.take(cells[kept] + side, mode="clip") for side in (-4, 5))
-    on_verge = np.maximum(before, after) > np.maximum(2 * np.minimum(before, after), 0.4 * level)
+    on_verge = _on_verge(envelope, at // (grid.cell // grid.step), level)
     steepness = np.sqrt(bands.energy_at(at)[-2:].sum(axis=0))
     return Candidates(at, time_s[order], height, noise, clarity, on_verge, steepness, fit)
 
@@ -92,64 +88,9 @@ def choose_beats(found: Candidates, grid: Grid) -> Indices:
         stiffness[likely],
         REFRACTORY * grid.shortest_s,
         grid.longest_s,
-        min(_DELAY_S, grid.longest_s),
+        min(DELAY_S, grid.longest_s),
     )
     return likely[chosen]
-
-
-def judge(found: Candidates, beats: Indices, bands: Bands) -> tuple[Mask, Mask]:
-    """Mark the candidates that lie in noise, and the beats whose intervals are in doubt.
-
-    A stretch is trusted for two longest intervals after a beat that noise could not have made:
-    one far above the floor, like the pattern, or like the two beats before it. A beat is in
-    doubt if it resembles no other, and neither did two of the six before it.
-    """
-    grid, contrast, correlation = bands.grid, found.contrast, found.match.correlation
-    time_s, ahead_s = found.time_s, min(_DELAY_S, grid.longest_s / 3)
-    alike = (correlation > ALIKE) & (contrast > LEAST_CONTRAST)
-    # Noise mimics the pattern now and then, but seldom twice running.
-    typical = alike & ((contrast > 3) | (correlation > 0.96))
-    repeats = _repeats(found, beats, bands)
-    intervals_s = np.diff(time_s[beats], prepend=np.nan)
-    steady = np.abs(np.diff(intervals_s, prepend=np.nan)) < 0.15 * intervals_s
-    typical[beats] |= _twice(alike[beats]) | _twice(repeats | (steady & (contrast[beats] > 4)))
-    lately = trailing_sum(correlation[beats], 5) / 5
-    typical[beats] |= (np.minimum(lately, correlation[beats] + 0.05) > 0.8) & (
-        contrast[beats] > LEAST_CONTRAST
-    )
-    certain = typical | (contrast > (4 if bands.pattern else 15))
-    vouched = nearby_max(time_s, 1.0 * certain, 2 * grid.longest_s, 0.0) > 0
-    # Only the pattern may vouch from ahead: whether a later candidate is a beat is still open.
-    vouched |= nearby_max(time_s, contrast * alike, 0.0, ahead_s) > 3
-    behind = nearby_max(time_s, np.where(typical, np.inf, contrast), grid.longest_s / 3, 0.0)
-    stands_out = np.maximum(behind, nearby_max(time_s, contrast, 0.0, ahead_s)) > 2.4
-    matters = found.noise > 0.3
-    matters[beats] = True
-    artefact = ((found.height > _ARTEFACT) | found.on_verge) & (correlation < ALIKE) & ~typical
-    strange = (correlation[beats] < 0.8) & ~repeats & ~steady
-    doubtful = strange & (trailing_sum(strange, 7) >= 3)
-    return artefact | (matters & ~(vouched & stands_out)), doubtful
-
-
-def _repeats(found: Candidates, beats: Indices, bands: Bands) -> Mask:
-    """Whether each beat that is unlike the pattern is like the last such one, as ectopics are."""
-    same = np.zeros(len(beats), dtype=bool)
-    odd = np.flatnonzero(found.match.correlation[beats] <= ALIKE)
-    if len(odd) > 1:
-        at, energy = found.at[beats[odd]], bands.pattern.energy if bands.pattern else np.zeros(3)
-        fit = bands.match(at[1:], bands.shapes_at(at[:-1]), energy)
-        recent = np.diff(found.time_s[beats[odd]]) < 2 * bands.grid.longest_s
-        same[odd[1:]] = recent & (fit.correlation > ALIKE) & (fit.gain > 2 / 3) & (fit.gain < 1.5)
-    return same & (found.contrast[beats] > LEAST_CONTRAST)
-
-
-def trailing_sum(values: NDArray[Any], n: int) -> Floats:
-    """Sum each value with the ``n - 1`` before it."""
-    return np.convolve(np.append(values, 0), np.ones(n))[: len(values)]
-
-
-def _twice(mask: Mask) -> Mask:
-    return mask & np.append(False, mask)[:-1]
 
 
 def _levels(
@@ -171,11 +112,26 @@ def _levels(
             local[block == 0] = tops[0]
         return np.where(recent > 0, recent, local)
     # A faint top counts in full if it has the pattern's shape, and a huge one only then.
-    unsure = np.flatnonzero((weights < 1) | (tops > _ARTEFACT))
+    unsure = np.flatnonzero((weights < 1) | (tops > ARTEFACT))
     alike = match(at[tallest[unsure]]).correlation > ALIKE
     weights[unsure[alike & (contrast[unsure] > 3)]] = 1.0
-    weights[unsure[~alike & (tops[unsure] > _ARTEFACT)]] = 0.0
+    weights[unsure[~alike & (tops[unsure] > ARTEFACT)]] = 0.0
     return _recent_median(block[tallest], tops, weights, 1.0)[block]
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _on_verge(envelope: Floats, cells: Indices, level: Floats) -> Mask:
+    """Whether the floor is high on one side of each cell, and far lower on the other."""
+    verge = np.zeros(len(cells), np.bool_)
+    for i, c in enumerate(cells):
+        if 9 <= c < len(envelope) - 9:
+            before = after = 0.0
+            for k in range(2, 10):
+                before += 0.125 / envelope[c - k]
+                after += 0.125 / envelope[c + k]
+            high, low = 1 / min(before, after), 1 / max(before, after)
+            verge[i] = high > max(0.4 * level[i], 3.5 * low)
+    return verge
 
 
 @njit(cache=True, nogil=True)

@@ -40,14 +40,6 @@ class ECGCleaner(SignalStage):
         Pass band of ``"bandpass"``; by default the species'. A low edge of 0 keeps the wander.
     smoothing_ms : float, optional
         Length of a final moving average, at most the species' QRS width.
-    channels : str or list of str, optional
-        Channels to clean. By default, every ECG.
-    fs : float, optional
-        Sampling rate in Hz, if X is an array of shape (n_windows, n_samples).
-    species : str or Species, optional
-        Species of such an array.
-    unit : str, optional
-        Unit of such an array.
     """
 
     kinds = ("ecg",)
@@ -128,14 +120,6 @@ class BeatDetector(SignalStage):
     ----------
     method : {"pan-tompkins", "christov"}, default="pan-tompkins"
         As in :func:`skad.dsp.detect_beats`.
-    channels : str or list of str, optional
-        Channels to work on. By default, every ECG.
-    fs : float, optional
-        Sampling rate in Hz, if X is an array of shape (n_windows, n_samples).
-    species : str or Species, optional
-        Species of such an array.
-    unit : str, optional
-        Unit of such an array.
     """
 
     kinds = ("ecg",)

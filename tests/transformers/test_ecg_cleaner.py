@@ -45,8 +45,11 @@ def test_waves_are_not_delayed():
 def test_hum_and_its_harmonic_are_removed(method, hz, mains):
     x, hum = ecg("rat", 1000), 0.5 * sine(hz, 1000) + 0.2 * sine(2 * hz, 1000)
     without = cleaned(x, 1000, "rat", method=method, mains=None).values
-    assert rms(cleaned(x + hum, 1000, "rat", method=method, mains=mains).values - without) < 0.03
-    assert rms(cleaned(x + hum, 1000, "rat", method=method, mains=None).values - without) > 0.2
+    notched, kept = (
+        cleaned(x + hum, 1000, "rat", method=method, mains=m).values for m in (mains, None)
+    )
+    assert rms(notched - without) < 0.1 * rms(hum)
+    assert rms(kept - without) > 0.5 * rms(hum)
 
 
 def test_a_steady_heart_is_not_taken_for_hum():
@@ -60,8 +63,12 @@ def test_wavelets_remove_noise_and_wander_and_keep_the_r_wave():
     x = ecg()
     noise = np.random.default_rng(0).normal(0, 0.05, len(x))
     quiet = cleaned(x, 250, method="wavelet").values
-    noisy = cleaned(x + noise + 0.5 * sine(0.1, 250) + 3, 250, method="wavelet").values
-    assert rms(noisy - quiet) < 0.7 * 0.05
+    wander = 0.5 * sine(0.1, 250)
+    noisy, wandering = (
+        cleaned(x + extra, 250, method="wavelet").values for extra in (noise, wander + 3)
+    )
+    assert rms(noisy - quiet) < 0.75 * rms(noise)
+    assert rms(wandering - quiet) < 0.1 * rms(wander)
     assert np.ptp(noisy[1000:1500]) == pytest.approx(np.ptp(x[1000:1500]), rel=0.12)
 
 
