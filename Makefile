@@ -16,7 +16,7 @@ test: .venv/.tools
 # The same tests, on the oldest versions that pyproject.toml admits.
 test-lowest: .venv/.tools
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-lowest
-	$(BIN)/uv pip install --quiet --python $(LOWEST)/python --resolution lowest-direct $(EVERYTHING)
+	$(BIN)/uv pip install --quiet --compile-bytecode --python $(LOWEST)/python --resolution lowest-direct $(EVERYTHING)
 	$(LOWEST)/python -m pytest -n auto --dist loadfile
 
 lint: .venv/.tools

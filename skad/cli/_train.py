@@ -79,6 +79,7 @@ def train(
             for headline, sentences, _ in findings(result):
                 say("\n" + " ".join([headline, *sentences]), wrap=True)
         say(
-            f"\n{files.written[0]}: {detector.species_.name}, reads {', '.join(detector.channels_)}, "
-            f"alarms at a probability of {detector.alarm_.threshold:g}."
+            f"\n{files.written[0]} reads {', '.join(detector.channels_)} of the species "
+            f"{detector.species_.name}, and alarms at a probability of "
+            f"{detector.alarm_.threshold:g}."
         )

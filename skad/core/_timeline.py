@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,9 @@ class Labeler(BaseEstimator, ABC):
     @abstractmethod
     def label(self, recording: Recording, times: Floats) -> Floats:
         """Return the label at each of `times` (seconds), NaN where there is none."""
+
+    def check(self, recordings: Sequence[Recording]) -> None:
+        """Raise InputError if the labeler does not suit the study. Runs before any work."""
 
     def baseline_stop(self, recording: Recording) -> float:
         """Return the time in seconds at which the labeler's own baseline ends."""
@@ -71,8 +74,11 @@ def make_dataset(
             f"labeler must be a labeler such as PressureRise() or EventLabels('distension'), "
             f"got {labeler!r}."
         )
+    recordings = as_recordings(recordings)
+    if labeler is not None:
+        labeler.check(recordings)
     parts, labels, reasons, causes = [], [], [], []
-    for recording in as_recordings(recordings):
+    for recording in recordings:
         after = -math.inf
         if labeler is not None:
             recording = recording._with(_reference=frozenset(labeler.reference(recording)))

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import InconsistentVersionWarning
 from sklearn.utils.validation import check_is_fitted
@@ -70,9 +71,6 @@ def save(detector: Detector, path: str | PathLike[str], *, validation: Any = Non
         )
     if validation is not None and not hasattr(validation, "to_dict"):
         raise InputError(f"validation must be the result of evaluate, got {validation!r:.60}.")
-    stored = copy.copy(detector)
-    # A search holds scorers and splitters, which are code; its winner is all that is needed.
-    stored.pipeline, stored.validation_ = clone(detector.pipeline_), None
     header = {
         "format_version": FORMAT_VERSION,
         "versions": {"skad": skad.__version__} | {name: version(name) for name in _LIBRARIES},
@@ -83,7 +81,7 @@ def save(detector: Detector, path: str | PathLike[str], *, validation: Any = Non
         "validation": detector.validation_ if validation is None else validation.to_dict(),
     }
     try:
-        data = _repacked(skops.io.dumps(stored), header)
+        data = _repacked(skops.io.dumps(_storable(detector)), header)
         foreign = _foreign_types(data)
         skops.io.loads(data, trusted=[*_trusted(), *foreign])
     except Exception as error:  # skops has no one error for what it cannot store
@@ -151,6 +149,19 @@ def load(path: str | PathLike[str], *, trusted: Iterable[str | type] = ()) -> De
             f"{version('scikit-learn')}. Check the detector on a recording that you know."
         )
     return detector
+
+
+def _storable(detector: Detector) -> Detector:
+    stored = copy.copy(detector)
+    # A search holds scorers and splitters, which are code; its winner is all that is needed.
+    stored.pipeline, stored.validation_ = clone(detector.pipeline_), None
+    stored.pipeline_ = copy.deepcopy(detector.pipeline_)
+    # A FeatureUnion remembers its branches' columns as pandas indexes, which skops cannot store.
+    for estimator in _estimators_in(stored, set()):
+        for value in vars(estimator).values():
+            if isinstance(value, list) and all(isinstance(item, pd.Index) for item in value):
+                value[:] = [index.tolist() for index in value]
+    return stored
 
 
 def _read(path: Path) -> tuple[dict[str, Any], bytes]:

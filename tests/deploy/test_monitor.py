@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -33,10 +35,7 @@ def live(detector, recording, cuts):
     labelled = recording.events.query("label == 'baseline'")
     monitor = Monitor(detector, baseline=tuple(labelled.iloc[0, :2]) if len(labelled) else None)
     edges = [-np.inf, *np.sort(cuts) * recording.duration, np.inf]
-    tables = [
-        monitor.push(chunk(recording, detector.channels_, *span))
-        for span in zip(edges, edges[1:], strict=False)
-    ]
+    tables = [monitor.push(chunk(recording, detector.channels_, *span)) for span in pairwise(edges)]
     return pd.concat([*tables, monitor.push({}, now=recording.duration + 3)], ignore_index=True)
 
 
@@ -162,7 +161,7 @@ def test_a_stage_that_needs_the_future_is_refused_by_name(rats):
             return {"clock.left_s": recording.duration - stop}
 
     X, y, _ = make_dataset(rats, PressureRise())
-    with pytest.raises(InputError, match="'hindsight'.*needs the future"):
+    with pytest.raises(InputError, match=r"'hindsight'.*needs the future"):
         Monitor(Detector(make_pipeline(Hindsight(), LogisticRegression())).fit(X, y))
 
 

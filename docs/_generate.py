@@ -1,0 +1,90 @@
+"""Writes the pages that come from the code: the features and the API."""
+
+import importlib
+import inspect
+from collections.abc import Iterator
+from pathlib import Path
+
+import skad
+from skad.core import FeatureStage, Species
+
+PACKAGES = [name for name in skad.__all__ if inspect.ismodule(getattr(skad, name))]
+SPECIES = ("human", "rat", "mouse")
+# The ends of names, longest first.
+UNITS = {
+    "per_min": "1/min", "mmhg": "mmHg", "degc": "°C", "ms2": "ms²", "uv2": "µV²", "us2": "µS²",
+    "uvs": "µV·s", "bpm": "1/min", "pct": "%", "count": "count", "ms": "ms", "uv": "µV", "mv": "mV",
+    "us": "µS", "hz": "Hz", "s": "s",
+}  # fmt: skip
+
+
+def setup(app):
+    app.connect("builder-inited", lambda app: write(Path(app.srcdir, "generated")), priority=100)
+    return {"parallel_read_safe": True}
+
+
+def write(folder: Path) -> None:
+    folder.mkdir(exist_ok=True)
+    pages = {"features.inc": features(), **{f"{name}.rst": api(name) for name in ["skad", *PACKAGES]}}
+    for name, lines in pages.items():
+        (folder / name).write_text("\n".join(lines) + "\n", "utf-8")
+
+
+def public(package: str) -> dict[str, object]:
+    module = importlib.import_module(package if package == "skad" else f"skad.{package}")
+    values = {name: getattr(module, name) for name in module.__all__}
+    return {name: value for name, value in values.items() if not inspect.ismodule(value)}
+
+
+def api(package: str) -> Iterator[str]:
+    """Describe each name once: under skad if it is there, or else under its package."""
+    title = package if package == "skad" else f"skad.{package}"
+    yield from (title, "=" * len(title), "", f".. automodule:: {title}", "")
+    names = public(package)
+    if shared := [name for name in names if package != "skad" and name in public("skad")]:
+        yield "Described under skad: " + ", ".join(f":obj:`~skad.{name}`" for name in shared) + ".\n"
+    for name in (name for name in names if name not in shared):
+        if inspect.isclass(names[name]):
+            members = ", ".join(_members(names[name]))
+            yield f".. autoclass:: {title}.{name}\n" + (f"   :members: {members}\n" if members else "")
+        else:
+            yield f".. autofunction:: {title}.{name}\n"
+
+
+def _members(cls: type) -> list[str]:
+    """The methods and properties that skad documents on this class itself."""
+    hooks = () if inspect.isabstract(cls) else ("catalog", "check", "compute", "derive", "history_s", "needs_future")
+    owners = [c for c in cls.__mro__ if c is cls or (inspect.isabstract(cls) and c.__module__.startswith("skad."))]
+    return sorted(
+        {
+            name
+            for owner in owners
+            for name, value in vars(owner).items()
+            if not name.startswith(("_", "set_")) and name not in hooks
+            if isinstance(value, property | staticmethod) or inspect.isfunction(value)
+        }
+    )
+
+
+def features() -> Iterator[str]:
+    stages = {**public("transformers"), **public("decoding")}
+    for name, stage in sorted(stages.items()):
+        if inspect.isclass(stage) and issubclass(stage, FeatureStage):
+            yield f"## {name}\n\n{inspect.getdoc(stage).splitlines()[0]}\n"
+            yield "| Feature | Unit | Least window (s) | Meaning |\n|---|---|---|---|"
+            yield from _rows(stage())
+            yield ""
+
+
+def _rows(stage: FeatureStage) -> Iterator[str]:
+    found: dict[str, dict[str, object]] = {}
+    for kind in (*stage.kinds, *getattr(stage, "_named_kinds", ())):
+        for species in SPECIES:
+            for feature in stage.catalog(kind, Species.like(species)):
+                found.setdefault(feature.name, {})[species] = feature
+    for name, by_species in found.items():
+        least = [f"{feature.least_window_s:.3g}" for feature in by_species.values()]
+        window = "" if set(least) == {"0"} else least[0] if len(set(least)) == 1 else ", ".join(least)
+        unit = next((unit for end, unit in UNITS.items() if name.endswith(f"_{end}")), "")
+        meaning = next(iter(by_species.values())).meaning.replace("|", r"\|")
+        yield f"| `{name}` | {unit} | {window} | {meaning} |"

@@ -1,0 +1,45 @@
+"""
+Does a live run give the same answer as the file?
+=================================================
+
+A detector is trained on four simulated rats. A fifth is then played to a monitor one second at a
+time, and falls silent for a minute.
+"""
+
+# %%
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+
+import skad
+from skad.datasets import simulate_rats
+
+new, *rats = simulate_rats(5, duration=480, fs=2500)
+X, y, groups = skad.make_dataset(rats, skad.PressureRise(), step=5)
+detector = skad.Detector(skad.recipes.make_detector(rats)).fit(X, y)
+
+# %%
+# ``now`` tells the monitor that time passes, also while nothing arrives.
+monitor, rows = skad.Monitor(detector), []
+for second in range(483):
+    chunks = {
+        "ecg": new["ecg"].between(second, second + 1),
+        "temp": new["temp"].between(second, second + 1),
+    }
+    rows.append(monitor.push({} if 400 <= second < 460 else chunks, now=second + 1))
+live = pd.concat(rows)
+
+# %%
+# The decisions lie on those for the whole file, until the signal is lost. The monitor then
+# reports no signal, never "normal".
+offline = detector.detect(new)
+_, ax = plt.subplots(figsize=(8, 3), layout="constrained")
+for n, event in enumerate(new.events.query("label == 'distension'").itertuples()):
+    ax.axvspan(event.start, event.stop, color="0.9", label=None if n else "distension")
+ax.plot(offline["time"], offline["probability"], label="whole file")
+ax.plot(live["time"], live["probability"], "k.", label="live")
+ax.plot(live["time"], np.where(live["alarm"], 1.08, np.nan), "rv", label="alarm")
+ax.plot(live["time"], np.where(live["decided"], np.nan, 1.08), "x", color="0.4", label="no signal")
+ax.set(xlabel="Time (s)", ylabel="Probability of AD (simulated)")
+ax.legend(ncols=5, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+plt.show()
