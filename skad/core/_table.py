@@ -225,6 +225,8 @@ def splits_a_subject(splits: list[tuple[Any, Any]], groups: NDArray[Any]) -> boo
 
 def _groups_arguments(estimator: Any, y: Any, groups: NDArray[Any]) -> dict[str, Any]:
     if is_search(estimator):
+        if len(set(groups)) < 2:
+            raise InputError("A search needs two training subjects or more. Add subjects.")
         if estimator.cv is None or isinstance(estimator.cv, Integral):
             estimator.cv = StratifiedGroupKFold(min(estimator.cv or 5, len(set(groups))))
         if hasattr(estimator.cv, "split") and splits_a_subject(

@@ -19,6 +19,7 @@ Rule = dict[str, Any]
 
 # A forest's output is not more exact than about 0.1, however tidy the training subjects were.
 LEAST_VARIANCE = 0.01
+LEAST_SEPARATION = 0.05  # of a learner's centroids, where a perfect learner's lie 1 apart
 
 
 def aggregate(outputs: Floats, rule: Rule) -> Floats:
@@ -52,7 +53,13 @@ def fit_centroids(outputs: Floats, codes: NDArray[np.intp], weights: Floats, nor
     totals = np.einsum("rc,rlk->clk", members, np.nan_to_num(outputs))
     # A learner that was not tried on every class is taken at its word.
     tried = (seen > 0).all(axis=0)
-    centroids = np.where(tried, totals / np.where(tried, seen, 1), np.eye(n_classes)[:, None, :])
+    ideal = np.eye(n_classes)[:, None, :]
+    centroids = np.where(tried, totals / np.where(tried, seen, 1), ideal)
+    # On left-out subjects a useless learner often looks worse than chance. Reading it backwards
+    # would be wrong for the next subject, so its centroids move until they are the right way round.
+    separation = (np.einsum("clc->l", centroids) - 1) / (n_classes - 1)
+    shortfall = np.maximum(LEAST_SEPARATION - separation, 0)
+    centroids += (shortfall / (1 - LEAST_SEPARATION + shortfall))[:, None] * (ideal - centroids)
 
     # Learners err together, so the spread is measured along the lines between the centroids.
     axes = (centroids - centroids.mean(axis=0)).reshape(n_classes, -1)

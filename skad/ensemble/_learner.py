@@ -55,9 +55,11 @@ def learner_output(learner: Learner | None, table: pd.DataFrame, n_classes: int)
     if learner is not None:
         values, present = forest_input(learner, table.iloc[:, learner["columns"]])
         if present.any():
-            forest = learner["forest"]
+            forest, rows = learner["forest"], np.ascontiguousarray(values[present], np.float32)
+            # The forest's own method costs far more for the single row of a live decision.
+            total = sum(tree.predict_proba(rows, check_input=False) for tree in forest)
             output[present] = 0.0
-            output[np.ix_(present, forest.classes_)] = forest.predict_proba(values[present])
+            output[np.ix_(present, forest.classes_)] = total / len(forest)
     return output
 
 

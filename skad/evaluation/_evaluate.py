@@ -246,8 +246,8 @@ def _run_controls(course: Course, truth: Truth, rows: Splits, detector: Run) -> 
     }
     if detector.alarms is None:
         return {name: Run(answers, None) for name, answers in controls.items()}
-    # The detector's threshold suits its own probabilities; a control's are balanced about 0.5.
-    rules = [(np.arange(len(time)), clone(detector.alarms.rule).set_params(threshold=0.5))]
+    # The detector's threshold suits its own probabilities. A control's are 0.5 if it knows nothing.
+    rules = [(np.arange(len(time)), clone(detector.alarms.rule).set_params(threshold=0.5 + 1e-6))]
     return {name: Run(each, Alarms(course, truth, each, rules)) for name, each in controls.items()}
 
 

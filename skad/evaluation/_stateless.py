@@ -9,7 +9,7 @@ from sklearn.base import clone
 from sklearn.pipeline import FeatureUnion, Pipeline
 
 from skad.core._features import FeatureStage
-from skad.core._stage import SignalStage
+from skad.core._stage import Stage
 from skad.core._table import take_rows
 from skad.core._timeline import by_recording, is_timeline
 from skad.evaluation._tasks import Runner
@@ -37,8 +37,11 @@ def compute_features(features: Pipeline, timeline: pd.DataFrame, runner: Runner)
 
 
 def _learns(step: Any) -> bool:
-    free = (SignalStage.fit, FeatureStage.fit, Windower.fit)
-    return any(getattr(type(part), "fit", None) not in free for part in _parts(step))
+    """Tell whether a step may learn, as a user's stage with a fit of its own may."""
+    return not all(
+        isinstance(part, Stage | Windower) and part.fit.__module__.startswith("skad.")
+        for part in _parts(step)
+    )
 
 
 def _parts(step: Any) -> list[Any]:
