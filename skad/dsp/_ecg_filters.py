@@ -46,7 +46,7 @@ def _prominent_lines(x: Floats, fs: float) -> dict[float, float]:
         return {}
     pieces = x[: len(x) // size * size].reshape(-1, size)
     with np.errstate(invalid="ignore"):
-        slopes = np.diff(pieces[:: 1 + len(pieces) // 12])
+        slopes = np.diff(pieces[:: 1 + len(pieces) // 8])
     slopes[~np.isfinite(slopes)] = 0.0
     power = np.abs(np.fft.rfft(slopes * np.hanning(size - 1), size)) ** 2
     # Each piece has one vote, so an artefact cannot outweigh the rest.

@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 from numba import njit
 from numpy.typing import NDArray
+from scipy.linalg import convolution_matrix
 
 from skad.dsp._filters import Floats, as_floats, fir_filter
 from skad.dsp._qrs import vertex
@@ -21,13 +22,13 @@ def dominant_waves(
     A wave of the `preferred` sign, or the earlier one where that is 0, keeps the place unless
     the other is clearly larger. So R and S of one size do not take turns.
     """
-    reach = max(2, round(0.7 * width))
-    taps = _wave_taps(width)
-    margin = len(taps) // 2
+    filters = _wave_filters(width)
+    half, reach = len(filters) // 2, filters.shape[1] // 2
     nearest = np.rint(centres).astype(np.intp)
-    pieces = x.take(nearest[:, None] + np.arange(-reach - margin, reach + margin + 1), mode="clip")
-    waves = fir_filter(pieces.ravel(), taps).reshape(pieces.shape)[:, margin:-margin]
-    waves[np.isnan(waves)] = 0.0
+    pieces = x.take(nearest[:, None] + np.arange(-half, half + 1), mode="clip")
+    with np.errstate(invalid="ignore"):
+        pieces = pieces - pieces[:, half, None]
+    waves = np.where(np.isfinite(pieces), pieces, 0.0) @ filters
     up, down = waves.argmax(axis=1), waves.argmin(axis=1)
     sign = np.where(preferred == 0, np.where(up < down, 1, -1), preferred)
     lead = np.where(sign > 0, waves.max(axis=1), -waves.min(axis=1))
@@ -48,10 +49,11 @@ def qrs_widths(x: Floats, positions: Floats, width: float) -> Floats:
 
 
 @lru_cache(maxsize=32)
-def _wave_taps(width: float) -> Floats:
-    """Smooth, and subtract the level around, which a T wave or wander may have moved."""
+def _wave_filters(width: float) -> Floats:
+    """A column per position: smooth, and subtract the level that a T wave or wander has moved."""
     narrow, wide = _bell(_BLUR * width), _bell(0.45 * width)
-    return np.pad(narrow, (len(wide) - len(narrow)) // 2) - wide
+    taps = np.pad(narrow, (len(wide) - len(narrow)) // 2) - wide
+    return convolution_matrix(taps, 2 * max(2, round(0.7 * width)) + 1)
 
 
 @lru_cache(maxsize=32)

@@ -127,11 +127,14 @@ def _mark_clipped(
     codes: Codes, low: Floats, high: Floats, on_low: Floats, on_high: Floats, reach: int
 ) -> None:
     """Mark cells around which the signal spends much of its time on two rails."""
-    last_stuck = -2 * reach
+    last_top = last_bottom = -2 * reach
     for c in range(len(codes)):
-        if max(on_low[c], on_high[c]) > 0.3:
-            last_stuck = c
-        if c - last_stuck > reach or codes[c]:
+        # Most cells are spared the count: a rail is a repeated value that nothing before exceeds.
+        top, bottom, k = on_high[c] > 0.2, on_low[c] > 0.2, c - 1
+        while (top or bottom) and k >= max(c - reach, 0):
+            top, bottom, k = top and high[k] <= high[c], bottom and low[k] >= low[c], k - 1
+        last_top, last_bottom = c if top else last_top, c if bottom else last_bottom
+        if c - min(last_top, last_bottom) > reach or codes[c]:
             continue
         first, end = max(c - reach, 0), min(c + _LEAST_FLAT + 1, len(codes))
         least, most = np.inf, -np.inf

@@ -46,7 +46,9 @@ def find_candidates(bands: Bands, weights: tuple[float, ...] = BROAD) -> Candida
         return bands.match(at, pattern.shape[None], pattern.energy)
 
     level = _levels(bands, at, height, floor, match)
-    kept = np.flatnonzero(height > 0.1 * level)
+    # Small waves, and small T waves above all, are not worth a comparison with the pattern.
+    before = nearby_max(at * (grid.step / grid.fs), height, 1.5 * grid.shortest_s, 0.0)
+    kept = np.flatnonzero(height > np.clip(0.35 * before, 0.13 * level, 0.3 * level))
     correlation, gain, centre = match(at[kept])
     time_s = np.where(correlation > 0.4, centre, at[kept]) * (grid.step / grid.fs)
     order = np.argsort(time_s, kind="stable")
@@ -67,7 +69,7 @@ def shadow(found: Candidates, grid: Grid) -> Floats:
     steeper = nearby_max(found.time_s, found.steepness, *span_s) / (found.steepness + 1e-100)
     # In noise, a neighbour that is taller than any beat proves nothing.
     taller = np.minimum(taller, 1 / np.maximum(1 - found.clarity, 1e-3)) / found.height
-    return taller * (np.maximum(steeper / taller, 1) ** 0.5) ** (found.clarity > 0.5)
+    return taller * (np.maximum(steeper / taller, 1) ** 0.7) ** (found.clarity > 0.5)
 
 
 def choose_beats(found: Candidates, grid: Grid) -> Indices:

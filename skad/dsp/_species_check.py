@@ -12,7 +12,7 @@ from skad.dsp._pattern import grid_of, plain_bands
 from skad.dsp._qrs import Grid
 from skad.dsp._rhythm import choose_beats, find_candidates
 
-_PIECE_S, _N_PIECES = 12.0, 4
+_PIECE_S, _N_PIECES = 10.0, 5
 _ANY_RATE_BPM = (25.0, 1200.0)
 _HUMAN = BUILT_IN["human"]
 _HUMAN_WAVE_MS = 19.0  # a person's main QRS wave is wider than this at half height
