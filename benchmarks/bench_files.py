@@ -42,7 +42,7 @@ def text(folder: Path) -> None:
             title,
             lambda path=path: [signal.values for signal in read(path).signals.values()],
             lambda path=path, style=style: pd.read_csv(path, **style),
-            repeats=3,
+            repeats=7,
         )
 
 
@@ -59,7 +59,8 @@ def days(folder: Path) -> None:
         peak = peak_memory_mb(
             "from skad import HRVFeatures, Windower, make_dataset, read\n"
             f"X, _, _ = make_dataset([read({str(folder / opened)!r}, species='human')], step=60)\n"
-            "hrv = HRVFeatures().fit_transform(Windower(60).fit_transform(X))\n"
+            "X = Windower(60).fit_transform(X)\n"
+            "hrv = HRVFeatures(features='measurable').fit_transform(X)\n"
             "assert hrv['hrv.mean_hr_bpm'].notna().mean() > 0.99"
         )
         print(f"24 h at 1 kHz, {opened} to HRV features: peak {peak:.0f} MB")

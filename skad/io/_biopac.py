@@ -62,30 +62,23 @@ def read_acq(path: Path, options: ReadOptions) -> Source:
     markers = acq.event_markers or []
     end = max(channel.point_count * channel.frequency_divider for channel in acq.channels)
     # Each "append" marker begins a segment, after a pause that only its date tells.
-    begun = {0: acq.earliest_marker_created_at if markers else None}
+    begun: dict[int, Any] = {0: acq.earliest_marker_created_at if markers else None}
     for marker in markers:
         if marker.type_code == "apnd" and 0 <= marker.sample_index < end:
             begun[marker.sample_index] = marker.date_created_utc
-    notes = [
-        (marker.sample_index / rate, marker.sample_index / rate, marker.text or "marker")
-        for marker in markers
-    ]
+    notes = [(m.sample_index / rate, m.sample_index / rate, m.text or "marker") for m in markers]
     notes = events_within(path, notes, 0, end / rate)
-    edges = [*sorted(begun), math.inf]
-    blocks = [
-        Block(
-            [part for channel in acq.channels if (part := _part(channel, lo, min(hi, end), rate))],
-            [
-                (t - lo / rate, t - lo / rate, text)
-                for t, _, text in notes
-                if lo / rate <= t < hi / rate
-            ],
-            begun[lo].timestamp() if begun[lo] else None,
-        )
-        for lo, hi in pairwise(edges)
-    ]
+    blocks = []
+    for lo, hi in pairwise([*sorted(begun), end + math.ceil(2 * rate)]):
+        parts = [part for channel in acq.channels if (part := _part(channel, lo, hi, rate))]
+        since = [
+            (time - lo / rate, text) for time, _, text in notes if lo / rate <= time < hi / rate
+        ]
+        onset = begun[lo].timestamp() if begun[lo] else None
+        blocks.append(Block(parts, [(time, time, text) for time, text in since], onset))
     channels, events = join_blocks(path, blocks)
-    return Source("Biopac AcqKnowledge", channels, begun[0] and pd.Timestamp(begun[0]), events)
+    clock = pd.Timestamp(begun[0]) if begun[0] else None
+    return Source("Biopac AcqKnowledge", channels, clock, events)
 
 
 def _part(channel: Any, lo: int, hi: int, rate: float) -> Channel | None:

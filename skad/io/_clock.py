@@ -41,7 +41,7 @@ class Times(NamedTuple):
 
 
 def is_moment(cell: str) -> bool:
-    return len(cell) > 2 and _IS_MOMENT.fullmatch(cell) is not None
+    return len(cell) > 2 and _IS_MOMENT.fullmatch(cell.strip("'")) is not None
 
 
 def is_dated(clock: pd.Timestamp) -> bool:
@@ -58,13 +58,12 @@ def to_times(column: pd.Series, options: ReadOptions, *, in_order: bool = True) 
         return Times(column.dt.total_seconds().to_numpy())
     if pd.api.types.is_datetime64_any_dtype(column.dtype):
         return _since_first(column)
-    text = as_text(column)
-    if (stamps := _iso(text)) is not None:
-        return _since_first(stamps)
-    if (times := _fixed_width(text, options, in_order)) is not None:
+    if (times := _quickly(column.astype("string[pyarrow]"), options, in_order)) is not None:
         return times
-    parts = pc.extract_regex(pa.array(text), f"(?i)^{MOMENT}$")
-    parts = parts.combine_chunks() if isinstance(parts, pa.ChunkedArray) else parts
+    text = as_text(column).str.strip("'")  # PhysioNet quotes its times so
+    if (times := _quickly(text.mask(text == ""), options, in_order)) is not None:
+        return times
+    parts = pc.extract_regex(_arrow(text), f"(?i)^{MOMENT}$")
     _refuse(text, np.asarray(parts.is_null()), "is not a time such as 13:05:00 or 2025-04-03 13:05")
 
     def has(name: str) -> np.ndarray:
@@ -109,12 +108,25 @@ def past_midnight(seconds: Floats, period: float = DAY_S) -> Floats:
     return seconds
 
 
+def _arrow(text: "pd.Series[str]") -> pa.Array:
+    cells = pa.array(text)
+    return cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
+
+
+def _quickly(text: "pd.Series[str]", options: ReadOptions, in_order: bool) -> Times | None:
+    if text.empty or pd.isna(text.iloc[0]):
+        return None
+    stamps = _iso(text)
+    return _fixed_width(text, options, in_order) if stamps is None else _since_first(stamps)
+
+
 def _iso(text: "pd.Series[str]") -> pd.Series | None:
     """The quick way, for the usual spelling. The first row's zone becomes that of all."""
-    zone = re.search(r":[\d.]+(Z|[-+][01]\d:\d\d)$", "".join(text.iloc[:1]))
+    zone = re.search(r":[\d.]+(Z|[-+][01]\d:\d\d)$", text.iloc[0])
     kind = pa.timestamp("ns", zone and zone[1].replace("Z", "UTC"))
     try:
-        stamps = pa.array(text.mask(text == "")).cast(kind)
+        for part in (text.iloc[:1], text):  # a cast that fails is slow to say so
+            stamps = pa.array(part).cast(kind)
     except pa.ArrowInvalid:
         return None
     return stamps.to_pandas()
@@ -122,10 +134,10 @@ def _iso(text: "pd.Series[str]") -> pd.Series | None:
 
 def _fixed_width(text: "pd.Series[str]", options: ReadOptions, in_order: bool) -> Times | None:
     """The quick way for 13:05:00.1, alone or after dates of one length."""
-    first = re.fullmatch(rf"(?i)({DATE} |)\d\d:\d\d:\d\d(\.\d+)?", "".join(text.iloc[:1]))
-    if first is None:
+    first = re.fullmatch(rf"(?i)({DATE} |)\d\d:\d\d:\d\d(\.\d+)?", text.iloc[0])
+    if first is None or text.hasnans:
         return None
-    cells, width = pa.array(text), len(first[1])
+    cells, width = _arrow(text), len(first[1])
     try:
         stamps = pc.binary_replace_slice(cells, 0, width, "1970-01-01 ").cast(pa.timestamp("ns"))
     except pa.ArrowInvalid:
@@ -133,18 +145,19 @@ def _fixed_width(text: "pd.Series[str]", options: ReadOptions, in_order: bool) -
     seconds = np.asarray(stamps.cast(pa.int64())) / 1e9
     if not width:
         return Times(past_midnight(seconds) if in_order else seconds, NO_DATE)
-    codes, dates = text.str.slice(0, width).factorize()
+    encoded = pc.binary_slice(cells.cast(pa.large_binary()), 0, width).dictionary_encode()
+    dates = [date.decode(errors="replace") for date in encoded.dictionary.to_pylist()]
     if not all(re.fullmatch(f"(?i){DATE} ", date) for date in dates):
         return None
-    return _with_dates(text, codes, list(dates), seconds, options.date_order)
+    return _with_dates(text, np.asarray(encoded.indices), dates, seconds, options.date_order)
 
 
 def _since_first(stamps: pd.Series) -> Times:
     if stamps.isna().all():
         return Times(np.full(len(stamps), np.nan))
-    first = stamps[stamps.notna()].iloc[0]
+    first = stamps.iloc[stamps.notna().argmax()]
     with parsing("column of dates"):
-        return Times((stamps - first).dt.total_seconds().to_numpy(), first)
+        return Times((stamps - first).to_numpy() / np.timedelta64(1, "s"), first)
 
 
 def _with_dates(

@@ -151,7 +151,8 @@ def _at_given_rate(
         raise InputError(
             f"It has no time column, and there is no default rate. Give the rate, as in "
             f"{hint('fs', 250)}, or name the column, as in {hint('time', table.names[0])}. Its "
-            f"columns are: {', '.join(table.names)}."
+            f"columns are: {', '.join(table.names)}. For intervals between beats, use "
+            f"{hint('channels', ibi=table.names[0])}."
         )
     lost = _intervals.empty_lines(path, table)
     rows = np.arange(len(lost)) + np.cumsum(lost)
@@ -193,7 +194,8 @@ def _in_seconds(
     is_slow = bool(kinds & {*_PER_BEAT, "hr", "temp", "core_temp"}) and not kinds & _FAST
     days = is_slow and step < 0.03 and (np.nanmax(values) <= 1 or 25569 < np.nanmin(values) < 80000)
     if kinds & _PER_BEAT and not kinds & _FAST:  # more readings than any cuff takes
-        too_long = is_counted and (expected is not None or len(steps) >= 150)
+        too_long = is_counted and len(steps) >= 150
+        too_long |= expected is not None and whole and step > 20 and step % 30 > 0
     else:  # a wave under 10 Hz, or a logger's step that is no whole number of minutes
         odd = step >= 100 and abs(step - 60 * round(step / 60)) > 1
         too_long = len(steps) >= 50 and (step > 0.099 if kinds & _FAST else odd)

@@ -74,7 +74,7 @@ def read_edf(path: Path, options: ReadOptions) -> Source:
     with parsing(_WHAT):
         # The header with one empty record: the library needs no more, and would load all of BDF.
         stub = header[:236] + b"1".ljust(8) + header[244:] + bytes(fields[0].record_bytes)
-        edf = (edfio.read_bdf if is_bdf else edfio.read_edf)(stub, header_encoding="latin-1")
+        edf: Any = (edfio.read_bdf if is_bdf else edfio.read_edf)(stub, header_encoding="latin-1")
         duration = edf.data_record_duration
     if all(is_notes):
         raise InputError(

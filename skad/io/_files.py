@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Self
+from typing import Self
 
 import xxhash
 
@@ -37,7 +37,7 @@ class Stamp:
         large = status[0] > _HASHED_BYTES
         digest = xxhash.xxh3_128(repr(status).encode() if large else b"")
         with path.open("rb") as file:
-            while block := file.read(1 << 20):
+            while block := file.read(1 << 16):
                 digest.update(block)
                 if large:
                     break
@@ -133,16 +133,15 @@ def read_bytes(path: Path, most: int | None = None) -> bytes:
     """Return the content, or its first `most` bytes, unpacked if it is gzip."""
     size = path.stat().st_size
     with path.open("rb") as file:
-        packed = file.read(2) == GZIP
-        file.seek(0)
-        if not packed:
-            check_size(most or size, size)
-            return file.read(most or -1)
-        with parsing("gzip file"), gzip.GzipFile(fileobj=file) as stream:
-            return stream.read(most) if most else _expand(stream, size)
+        head = file.read(most or 2)
+    if not head.startswith(GZIP):
+        check_size(most or size, size)
+        return head if most else path.read_bytes()
+    with parsing("gzip file"), gzip.GzipFile(path) as stream:
+        return stream.read(most) if most else _expand(stream, size)
 
 
-def _expand(stream: IO[bytes] | gzip.GzipFile, stored_bytes: int) -> bytes:
+def _expand(stream: gzip.GzipFile, stored_bytes: int) -> bytes:
     blocks: list[bytes] = []
     while block := stream.read(1 << 22):
         blocks.append(block)

@@ -1,5 +1,6 @@
 """Which format a file is in, by its content where that tells."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 
@@ -82,6 +83,13 @@ def _finish(path: Path, source: Source) -> None:
 def read_text(path: Path, options: ReadOptions) -> Source:
     _table.read_text(path, options.encoding, 4096)  # refuses what is not text before loading it
     text = _table.read_text(path, options.encoding)
+    if re.match(rb'\s*(\{\s*"|\[\s*[{\[]|<[!?a-zA-Z]|%PDF)', text):
+        raise InputError("It is JSON, XML, a web page or a PDF, not a table. Export it as CSV.")
+    names = {
+        name.strip(b' "\r') for name in re.split(b"[,;\t]", text[:500].split(b"\n")[0].lower())
+    }
+    if {b"file", b"subject"} <= names:
+        raise InputError("It is a study table. Open it with skad.read_study.")
     if _labchart.is_labchart(text):
         return _labchart.read_labchart(path, text, options)
     if _vendors.is_dataquest(text):

@@ -65,9 +65,13 @@ def as_beat_positions(
     table: Table, options: ReadOptions, chosen: dict[int | None, str]
 ) -> Source | None:
     """Intervals from columns that hold nothing but the time or sample number of each beat."""
-    numeric = [i for i in table.cells.columns if table.cells[i].dtype.kind in "iuf"]
-    numeric = [i for i in numeric if table.cells[i].notna().any()]
-    columns = [0] if len(table.names) == 1 else numeric
+    # Beside the positions there may be only symbols, such as N and V.
+    early = replace(table, cells=table.cells.iloc[:50])
+    columns = [
+        i
+        for i, name in enumerate(table.names)
+        if np.isfinite(early.numbers(i)[0]).any() or kind_by_title(*title_and_unit(name))
+    ]
     all_samples = all(stated_time_unit(table.names[i]) == "samples" for i in columns)
     if not columns or (len(columns) > 1 and not all_samples):
         return None
@@ -97,11 +101,11 @@ def as_beat_positions(
             )
         times = values * (1 / (options.fs or 1) if unit == "samples" else TIME_UNITS_S[unit])
         is_breath = re.search("breath|resp", words(name))
-        if not is_breath and np.median(np.diff(times)) > _LONGEST_BEAT_S:
+        if not is_breath and not 0.03 <= np.median(np.diff(times)) <= _LONGEST_BEAT_S:
             raise InputError(
                 f"In {unit}, the beats of column {name!r} are {np.median(np.diff(times)):g} s "
-                f"apart. If they are sample numbers, use {hint('time_unit', 'samples')} with "
-                f"their rate, as in {hint('fs', 250)}."
+                f"apart, which fits no heart. If they count samples, use "
+                f"{hint('time_unit', 'samples')} with their rate, as in {hint('fs', 250)}."
             )
         title, kind = title_and_unit(name)[0], "" if is_breath else "ibi"
         channels.append(Channel(title, np.diff(times), "s", times=times[1:], kind=kind))
@@ -165,9 +169,18 @@ def _are_intervals(path: Path, channel: Channel, axis: Axis, options: ReadOption
     if axis.seconds is not None:
         ratios = np.diff(axis.seconds) / np.where(values[1:] > 0, values[1:], np.nan)
         return any(np.mean(np.abs(ratios / scale - 1) < 0.2) > 0.6 for scale in (1e-3, 1, 1e3))
-    # From one sample of a wave to the next, even the slope changes little.
-    slopes = np.diff(values[np.isfinite(values)])
-    return len(slopes) < 20 or slopes[1:] @ slopes[:-1] <= 0.7 * (slopes @ slopes)
+    # From one sample of a wave to the next even the slope changes little; and a pressure swings
+    # widely, an ECG in spikes.
+    values = values[np.isfinite(values)]
+    slopes, spread = np.diff(values), np.abs(values - values.mean())
+    is_smooth = len(slopes) >= 20 and slopes[1:] @ slopes[:-1] > 0.7 * (slopes @ slopes)
+    if is_smooth and (values.std() > 0.07 * values.mean() or spread.max() > 4 * values.std()):
+        return False
+    warn(
+        f"{path}: Its one column, without a header, was taken for intervals between beats in "
+        f"{unit}. If it is a wave, give its rate, as in {hint('fs', 250)}."
+    )
+    return True
 
 
 def from_intervals(

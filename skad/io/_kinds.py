@@ -53,7 +53,7 @@ _TITLES = [
     ("nerve", r"nerve|[mrs]?sna|eng|neurogram"),
     ("bp", rf"{_PRESSURE}|fino\w*|finapres|fi ?ap|re ?bap"),
 ]
-_USUAL_RANGES = {
+_USUAL_RANGES: dict[str, dict[str, tuple[float, float]]] = {
     "ibi": {"s": (0.03, 3), "ms": (40, 3000)},
     **{kind: {"mmHg": (35, 300)} for kind in ("bp", "sbp", "dbp", "map")},
     **{kind: {"degC": (15, 45), "degF": (70, 113)} for kind in ("temp", "core_temp")},

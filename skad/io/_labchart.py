@@ -51,8 +51,9 @@ def read_labchart(path: Path, text: bytes, options: ReadOptions) -> Source:
             clocks.append(_clock(path, keys))
             blocks.append(_block(path, keys, rows, line, options))
         line += rows.count(b"\n") if end < len(text) else 0
-    if clocks and None not in clocks:
-        onsets = [(clock - clocks[0]).total_seconds() for clock in clocks]
+    dated = [clock for clock in clocks if clock is not None]
+    if len(dated) == len(blocks):
+        onsets = [(clock - dated[0]).total_seconds() for clock in dated]
         # Blocks of one file may all bear its date; then their own times tell them apart.
         if len(set(onsets)) > 1:
             blocks = [b._replace(onset=onset) for b, onset in zip(blocks, onsets, strict=True)]

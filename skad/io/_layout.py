@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable
-from itertools import compress, groupby
+from itertools import compress, groupby, pairwise
 from typing import NamedTuple
 
 from skad.core._errors import InputError
@@ -89,14 +89,15 @@ def _is_one_column(lines: list[str], decimal: str | None) -> bool:
     """Is 0,196 one number or two?"""
     first = next((i for i, line in enumerate(lines) if is_value(line.split(",")[0].strip())), 0)
     body = [line.strip() for line in lines[first:]]
-    if not all(re.fullmatch(r"-?\d+(,\d+)?", line) or line in MISSING for line in body):
+    if not all(re.fullmatch(r"-?\d{1,19}(,\d+)?", line) or line in MISSING for line in body):
         return False
     if first or decimal:
         return "," not in lines[first - 1] if first else decimal == ","
-    if any(re.search(r"^-?0,0\d|,0\d", line) for line in body) or len(
-        {line.split(",")[0] for line in body}
-    ) <= min(3, len(body) / 3):
+    wholes = [int(line.split(",")[0]) for line in body if line not in MISSING]
+    if len(set(wholes)) <= min(3, len(body) / 3) or any(re.search(r",0\d", line) for line in body):
         return True
+    if len(wholes) > 20 and len({b - a for a, b in pairwise(wholes)}) == 1:  # a time, then samples
+        return False
     raise InputError(
         f"A line such as {body[0]!r} may be one number or two. Add a header, or name the decimal "
         f"mark with {hint('decimal', ',')} or {hint('decimal', '.')}."
@@ -187,17 +188,17 @@ def is_unit(text: str) -> bool:
 
 def _with_unit(name: str, below: Row) -> str:
     unit = below[0].strip("[]()'\" ") if below else ""
-    return name if unit in MISSING else f"{name} [{unit}]"
+    return name if unit in MISSING else "{} [{}]".format(name.strip("'"), unit)
 
 
 def title_and_unit(name: str) -> tuple[str, str | None]:
     """Part ``ECG (mV)``, ``ecg_mV``, ``ECG/mV`` or ``Sys(mmHg):Pressure`` from its unit."""
     name = unicodedata.normalize("NFKC", name.replace("º", "°")).replace("Μ", "μ")  # upper-cased µ
     name = " ".join(name.strip("'\" ").split())
-    for found in reversed(list(_BRACKETS.finditer(name))):
-        unit = found[1].strip().removeprefix("in ")
-        if is_unit(unit) or (found[0][0] == "[" and found.end() == len(name)):
-            title = (name[: found.start()].rstrip() + name[found.end() :]).strip()
+    for part in reversed(list(_BRACKETS.finditer(name))):
+        unit = part[1].strip().removeprefix("in ")
+        if is_unit(unit) or (part[0][0] == "[" and part.end() == len(name)):
+            title = (name[: part.start()].rstrip() + name[part.end() :]).strip()
             return title or name, unit or None
     found = re.fullmatch(r"(.+?)(?: in |, ?| ?/ ?|[ _])(mm ?Hg|1/min|[^ _/]+)", name)
     # Letters and "min" more often tell channels apart (ECG V, Temp C, HR min) than give units.

@@ -66,8 +66,10 @@ def settle_mark(cells: "pd.Series[str]", delimiter: str) -> str:
 
 def as_text(column: pd.Series) -> "pd.Series[str]":
     """Trimmed text, empty where a cell is missing."""
-    text = column.astype("string[pyarrow]").fillna("").str.strip()
-    return text.mask(text.isin(MISSING), "")
+    text = column.astype("string[pyarrow]")
+    text = (text.fillna("") if text.hasnans else text).str.strip()
+    missing = text.isin(MISSING)
+    return text.mask(missing, "") if missing.any() else text
 
 
 def to_numbers(

@@ -30,14 +30,10 @@ def fit_grid(times: Floats) -> Grid | None:
     n = len(times)
     if n < 2 or times[-1] <= times[0]:
         return None
-    rows = np.arange(n)
-    step = (times[-1] - times[0]) / (n - 1)
-    if np.abs(times - times[0] - rows * step).max() < 1e-4 * step:
-        one = np.zeros(1, np.int64)
-        noise = 4 * np.spacing(np.abs(times).max())
-        fs = _simplest_rate(step, max(noise / (step * n), 1e-4 / n))
-        return Grid(fs, float(times[0]), one, one, 0.0, step)
     steps = np.diff(times)
+    if (grid := _exact(times, steps)) is not None:
+        return grid
+    rows = np.arange(n)
     usual = float(np.median(steps[steps > 0]))
     long = steps > 10 * usual
     if (
@@ -54,6 +50,26 @@ def fit_grid(times: Floats) -> Grid | None:
     # Where rows share a stamp, the first of them tells the most.
     rows = rows[np.diff(times, prepend=-np.inf) > 0]
     return _fit(times, rows, _lasting_jumps(times[rows], rows, usual), usual, exact=False)
+
+
+def _exact(times: Floats, steps: Floats) -> Grid | None:
+    """The quick way, where the stamps are exact and gaps are few and whole samples long."""
+    least = steps.min()
+    breaks = np.flatnonzero(steps > least * 1.0002)
+    if least <= 0 or len(breaks) > len(steps) / 1000:
+        return None
+    firsts = np.concatenate([[0], breaks + 1])
+    lasts = np.append(breaks, len(steps))
+    spans, counts = times[lasts] - times[firsts], lasts - firsts
+    step = spans.sum() / counts.sum()
+    noise = 4 * np.spacing(max(-times[0], times[-1])) / step
+    fs = _simplest_rate(step, max(noise, 1e-4) / counts.max())
+    starts = (times[firsts] - times[0]) * fs
+    off = np.concatenate([starts - np.rint(starts), spans * fs - counts])
+    # Lone samples missing at even distances are rounding, which the slow way can tell.
+    if not np.abs(off).max() < 1e-3 or np.any(steps[breaks] < 2.5 * step) or starts[-1] > 2**53:
+        return None
+    return Grid(fs, float(times[0]), firsts, np.rint(starts).astype(np.int64), 0.0, step)
 
 
 def _whole_steps(steps: Floats, usual: float) -> Floats | None:

@@ -8,15 +8,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import zip_longest
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-from pyarrow import csv as arrow_csv
 
 from skad.core._errors import InputError, warn
 from skad.core._signal import Floats
-from skad.io._clock import is_moment
 from skad.io._excel import is_workbook, workbook_sheets
 from skad.io._files import MAX_CHANNELS, check_channels, check_size, damaged, parsing, read_bytes
 from skad.io._layout import (
@@ -35,7 +33,6 @@ from skad.io._text import as_utf8
 
 HEAD_BYTES = 1 << 18
 _HEAD_LINES = 200
-_TEXT = pd.StringDtype("pyarrow")
 
 
 @dataclass
@@ -131,9 +128,7 @@ def parse_rows(
         begin = text.find(b"\n", begin) + 1 or len(text)
     end = _end_of_rows(path, text, begin, delimiter)
     text = text[:end]
-    cells = _read_tidy(text, begin, delimiter, decimal or ".")
-    if cells is None or cells.shape[1] < width:
-        cells = _read_any(text, begin, width, delimiter, decimal or ".")
+    cells = _read_csv(text, begin, width, delimiter, decimal or ".")
     cells.index = pd.RangeIndex(skip + 1, skip + 1 + len(cells))
     cells = _without_empty_rows(cells, text, delimiter)
     if cells.empty:
@@ -142,37 +137,10 @@ def parse_rows(
     return cells.iloc[:, : max(used, default=width - 1) + 1]
 
 
-def _read_tidy(text: bytes, begin: int, delimiter: str, decimal: str) -> pd.DataFrame | None:
-    """Arrow is twice as fast as pandas, but takes only rows of equal length."""
-    first = text[begin : text.find(b"\n", begin) + 1 or None].decode().split(delimiter)
-    if delimiter in (SPACES, decimal) or text.find(b'"', begin) >= 0 or len(first) > MAX_CHANNELS:
-        return None
-    try:
-        table = arrow_csv.read_csv(
-            pa.BufferReader(pa.py_buffer(text)[begin:]),
-            arrow_csv.ReadOptions(
-                use_threads=False, column_names=list(map(str, range(len(first))))
-            ),
-            arrow_csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
-            arrow_csv.ConvertOptions(
-                column_types={
-                    str(i): "string" for i, c in enumerate(first) if is_moment(c.strip())
-                },
-                null_values=list(MISSING),
-                strings_can_be_null=True,
-                decimal_point=decimal,
-            ),
-        )
-    except pa.ArrowInvalid:
-        return None
-    if not {str(kind) for kind in table.schema.types} <= {"int64", "double", "string", "null"}:
-        return None
-    cells = table.to_pandas(split_blocks=True, types_mapper={pa.string(): _TEXT}.get)
-    return cells.set_axis(range(len(first)), axis=1)
-
-
-def _read_any(text: bytes, begin: int, width: int, delimiter: str, decimal: str) -> pd.DataFrame:
+def _read_csv(text: bytes, begin: int, width: int, delimiter: str, decimal: str) -> pd.DataFrame:
     stream = io.BytesIO(text)
+    # Given the stream itself, pandas would decode it only to encode it again.
+    undecoded = SimpleNamespace(read=stream.read, __iter__=stream.__iter__)
     if delimiter != SPACES:  # pandas would cut a first row that is too long without a word
         width = max(width, text.count(delimiter.encode(), begin, text.find(b"\n", begin)) + 1)
     while True:
@@ -181,7 +149,7 @@ def _read_any(text: bytes, begin: int, width: int, delimiter: str, decimal: str)
         try:
             with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
                 return pd.read_csv(
-                    stream,
+                    undecoded,
                     sep=r"\s+" if delimiter == SPACES else delimiter,
                     decimal=decimal,
                     header=None,
@@ -201,7 +169,7 @@ def _read_any(text: bytes, begin: int, width: int, delimiter: str, decimal: str)
 
 def _end_of_rows(path: Path, text: bytes, begin: int, delimiter: str) -> int:
     """Where the rows end: before a footer. Raises if the last one is cut off."""
-    tail = text[max(begin, len(text) - 16384) :].split(b"\n")
+    tail = text[max(begin, len(text) - 16384) :].split(b"\n")[-40:]
     rows = [split(line.decode(errors="ignore"), delimiter) for line in tail]
     numeric = [i for i, row in enumerate(rows) if row and is_value(row[0])]
     if len(numeric) < 2:
@@ -260,7 +228,8 @@ def find_header(
 def _words_from(text: bytes, skip: int, delimiter: str, options: ReadOptions) -> Table:
     lines = io.StringIO("\n".join(text.decode().split("\n")[skip:]), newline="")
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    rows, line = {}, skip + 1
+    rows: dict[int, Row] = {}
+    line = skip + 1
     with parsing("table"):
         for cells in reader:
             row = trimmed(cells)

@@ -1,6 +1,7 @@
 """Which columns of a table are its time, and what they say."""
 
 import re
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +57,7 @@ def find_column(names: list[str], wanted: str) -> int | None:
 
 def time_axis(table: Table, options: ReadOptions, signals: set[int]) -> Axis:
     """Find and read the time of each row. The columns in `signals` are known to be none."""
+    table = _with_spelled_dates(table)
     free = [i for i in table.cells.columns if i not in signals]
     moments = [i for i in free if _holds_moments(table.cells[i])]
     numbers = [i for i in free if i not in moments and _is_time_name(table, i)]
@@ -89,14 +91,38 @@ def time_axis(table: Table, options: ReadOptions, signals: set[int]) -> Axis:
         wall = _serial_clock(table, serials[0], numbers, wall)
     if elapsed:
         return _tied(Times(to_times(table.cells[elapsed[0]], options).seconds), wall, columns)
+    numbers = [i for i in numbers if options.time or not wall or not table.numbers(i)[1]]
+    only_dates = not serials and all(_is_date_only(table.cells[i]) for i in moments)
     if not numbers:
-        return Axis(*(wall or (None, None)), columns)
-    if wall and (options.time is None and table.numbers(numbers[0])[1]):
+        # One date or time, repeated down the rows, tells nothing about each of them.
+        repeats = wall and len(wall.seconds) > 2 and np.diff(wall.seconds) == 0
+        if wall is None or np.all(repeats) or (only_dates and np.any(repeats)):
+            return Axis(None, None, columns)
         return Axis(*wall, columns)
     times, assumed = _from_numbers(table, numbers[0], options)
-    if wall is None:
+    if wall is None or (times.clock is not None and only_dates and times.clock != NO_DATE):
         return Axis(*times, columns, table.names[numbers[0]] if assumed else None)
-    return _tied(times, wall, columns, (1, 1e-3) if assumed else (1,))
+    if not only_dates:
+        return _tied(times, wall, columns, (1, 1e-3) if assumed else (1,))
+    if assumed and len(times.seconds) < 200:
+        raise InputError(
+            f"Beside its dates, column {table.names[numbers[0]]!r} has bare numbers. Write times "
+            f"of day as 10:15, or name their unit, as in {hint('time_unit', 's')}."
+        )
+    if times.clock is None and _rises(times.seconds):  # elapsed, from a time of day not given
+        return Axis(*times, columns, table.names[numbers[0]] if assumed else None)
+    return Axis(wall.seconds + times.seconds % DAY_S, wall.clock, columns)
+
+
+def _with_spelled_dates(table: Table) -> Table:
+    """20250403 in a column named for the date is 2025-04-03."""
+    for i, column in table.cells.items():
+        is_number = column.dtype.kind in "if" and _name(table, i) in ("date", "datum")
+        if is_number and column.between(19000101, 21001231).all():
+            table = replace(table, cells=table.cells.copy(deep=False))
+            text = column.astype(int).astype(str)
+            table.cells[i] = text.str[:4] + "-" + text.str[4:6] + "-" + text.str[6:]
+    return table
 
 
 def _name(table: Table, column: int) -> str:
@@ -120,7 +146,7 @@ def _is_time_name(table: Table, column: int) -> bool:
 
 def _rises(values: Floats, share: float = 1.0) -> bool:
     steps = np.diff(values[np.isfinite(values)])
-    return len(steps) > 0 and np.mean(steps >= 0) >= share and np.mean(steps > 0) > 0.05
+    return bool(len(steps) and np.mean(steps >= 0) >= share and np.mean(steps > 0) > 0.05)
 
 
 def _skips(table: Table, column: int) -> bool:
@@ -155,6 +181,8 @@ def _wall_clock(table: Table, moments: list[int], options: ReadOptions) -> Times
         time = as_text(cells)
         cells = (day.mask(day == "").ffill().fillna("") + " " + time).mask(time == "", "")
     seconds, clock = to_times(cells, options)
+    if clock == NO_DATE and seconds[0] == 0 and "day" not in _name(table, column):
+        clock = None  # a stopwatch, rather than a start on the stroke of midnight
     zone = re.search(r"(?i)\b(?:utc|gmt)(?:-ofs=)?([-+](?:[01]\d:?\d\d))?", table.names[column])
     if zone and clock is not None and clock.tz is None and clock != NO_DATE:
         clock = in_zone(clock, utc_offset_s(zone[1] or "Z"))
@@ -200,7 +228,7 @@ def _from_days(days: Floats) -> Times:
 def stated_time_unit(name: str) -> str | None:
     """The unit of time in a column's name."""
     title, unit = title_and_unit(name)
-    if re.search(r"(?i)\bsamples?\b", words(name)):
+    if re.search(r"\b(samples?|frames?|ticks?)\b", words(name)):
         return "samples"
     if (unit or "").lower() in ("d", "day", "days"):
         return "d"
@@ -253,13 +281,6 @@ def _tied(
     for scale in scales:
         seconds = (own.seconds - own.seconds[0]) * scale
         excess = abs(seconds[-1] - span)
-        is_date = (
-            np.all(wall.seconds % DAY_S == 0)
-            and excess < DAY_S
-            and wall.clock == wall.clock.normalize()
-        )
-        if _rises(seconds) and is_date:
-            return Axis(seconds + own.seconds[0] * scale, None, columns)
         if _rises(seconds) and (excess < slack or abs(excess - 3600) < slack):
             return Axis(seconds + wall.seconds[0], wall.clock, columns)
     return Axis(*wall, columns)

@@ -1,5 +1,6 @@
 """Each format from a file with planted content; then the same files with damaged bytes."""
 
+import copy
 import datetime
 import multiprocessing
 import os
@@ -8,6 +9,7 @@ import tracemalloc
 import zipfile
 from concurrent.futures import ProcessPoolExecutor
 
+import bioread
 import edfio
 import numpy as np
 import pandas as pd
@@ -299,6 +301,22 @@ def test_labchart_columns_keep_their_titles(tmp_path, row):
 def test_blocks_without_a_clock_are_not_joined(tmp_path):
     with pytest.warns(UserWarning, match="how long recording paused"):
         assert np.isnan(read(labchart_text(tmp_path, pause_s=0))["ecg"].values).any()
+
+
+def test_appended_biopac_segments_are_not_joined(data_dir, monkeypatch):
+    path = data_dir / "formats/biopac/nojournal-5.0.1.acq"
+    acq = bioread.read(str(path))
+    later = copy.copy(acq.event_markers[0])  # no file with a second segment was found
+    later.sample_index, later.text = 20_000, "Segment 2"
+    later.date_created_utc += datetime.timedelta(seconds=100)
+    acq.event_markers.append(later)
+    monkeypatch.setattr(bioread, "read", lambda file: acq)
+    clear_cache()
+    recording, whole = read(path), acq.channels[0].data
+    expected = np.concatenate([whole[:10_000], np.full(90_000, np.nan), whole[10_000:]])
+    assert_allclose(recording["ecg"].values, expected)
+    assert recording.events.start.tolist() == [0, 100]
+    clear_cache()
 
 
 def test_acqknowledge_matlab(tmp_path):

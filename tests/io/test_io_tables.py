@@ -139,6 +139,13 @@ MIDNIGHT = pd.Timestamp("2025-04-23 23:59:59.5") + pd.to_timedelta(np.arange(300
             [f"{45770 + t.day - 23},{t:%H:%M:%S.%f}" for t in MIDNIGHT],
             "2025-04-23 23:59:59.5",
         ),
+        ("Date,Time", MIDNIGHT.strftime("%Y%m%d,%H:%M:%S.%f"), "2025-04-23 23:59:59.5"),
+        (
+            "Date,Time (s)",
+            [f"{t.date()},{(t - t.normalize()).total_seconds()}" for t in MIDNIGHT],
+            "2025-04-23 23:59:59.5",
+        ),
+        ("'Elapsed time'", [f"'0:{i / 250:06.3f}'" for i in range(300)], None),
         ("timestamp", 1745452799500 + np.arange(300) * 4, "2025-04-23 23:59:59.5Z"),
         ("timestamp", 1745452799.5 + np.arange(300) / 250, "2025-04-23 23:59:59.5Z"),
     ],
@@ -194,8 +201,17 @@ def test_doubt_names_the_option_that_settles_it(load, content, message, option):
         ("time,hr\n12:59:59,60\n01:00:00,61\n01:00:01,61\n", "AM and PM"),
         ("0.2x,120,95,10:00:00\n" + "0.2,120,95,10:00:01\n" * 5, "Line 1 has '0.2x'"),
         ("1700000000\n4\n" + "1.01\n1.02\n" * 9, "Line 1 has an interval of over a day"),
+        (
+            table("time,ecg", np.arange(300) / 5, [*ECG[:-1], "x"]).replace("time", "t_s"),
+            "Line 301",
+        ),
+        (table("time,ibi", np.arange(50) * 200 + 7, [0.8] * 50), "counts samples"),
+        ("Date;Time;SYS\n23.04.2025;0945;120\n23.04.2025;1015;125\n", "bare numbers"),
+        (table("date,ecg", ["2025-04-23"] * 300, ECG), "no default rate"),
+        ("file,subject,fs\na.csv,1,250\n", "read_study"),
+        ('{"a": [1,2,3],\n"b": [2,3,4]}', "JSON"),
     ],
-    ids=range(15),
+    ids=range(21),
 )
 def test_faults_name_the_file_and_the_cause(load, content, message):
     with pytest.raises(InputError, match=f"data.csv.*{message}"):
@@ -302,6 +318,7 @@ def test_the_old_programs_input(load, header, clock, per_second):
     assert recording.start_time.round("s").time() == datetime.time(23, 56)
 
 
+@pytest.mark.filterwarnings("ignore:.*taken for intervals")
 def test_interval_lists(load):
     intervals = np.random.default_rng(0).integers(700, 1100, 50)
     ends = np.cumsum(intervals) / 1000
@@ -315,6 +332,14 @@ def test_interval_lists(load):
         signal = load(text)["ibi"].to("s")
         assert_allclose(signal.values, intervals / 1000)
         assert_allclose(signal.times, ends - ends[0], atol=1e-9)
+
+
+def test_a_bare_column_is_never_taken_for_intervals_in_silence(load):
+    with pytest.warns(UserWarning, match="taken for intervals between beats in ms.*--fs"):
+        load(table("", np.round(800 + 30 * ECG)))
+    spikes = 1024 + np.round(300 * np.exp(-(((np.arange(3000) % 250 - 99) / 4) ** 2)))
+    with pytest.raises(InputError, match="no default rate"):
+        load(table("", spikes))
 
 
 def test_animals_in_rows_are_never_mixed(load):
