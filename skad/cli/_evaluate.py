@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from skad.cli._console import Batch, command_line, say, show_table, task, warnings_shown
 from skad.cli._options import (
@@ -27,9 +27,9 @@ _RESULTS = ("report.html", "metrics.json", "predictions.csv", "timeline.png")
 
 def evaluate(
     study: Study,
-    out: OutFolder,
     reading: Reading,
     compute: Compute,
+    out: OutFolder = Path("skad-results"),
     events: Events = None,
     step: Step = 10,
     window: Window = None,
@@ -54,7 +54,12 @@ def evaluate(
         if batch.failures and any((out / name).exists() for name in _RESULTS):
             out /= "incomplete"  # scores of part of a study must not replace those of the whole
         with Outputs(out, protect=reading.inputs(study)) as files:
-            settings = {"step": step, "window": window, "n_repeats": n_repeats, "seed": seed}
+            settings: dict[str, Any] = {
+                "step": step,
+                "window": window,
+                "n_repeats": n_repeats,
+                "seed": seed,
+            }
             labeler = labeler_for(events, recordings)
             _score(recordings, labeler, files, study.name, left_out=batch.failures, **settings)
         _point_to(out)
@@ -102,9 +107,20 @@ def _score(
     with task("Labelling"):
         X, y, groups = skad.make_dataset(recordings, labeler, step=step)
     detector = skad.recipes.make_detector(recordings, window=window, random_state=seed)
+    # Of n balanced classes, "not normal" has probability 1 - 1/n when the signals say nothing.
+    alarm = skad.AlarmRule(1 - 1 / max(len(labeler.classes or ()), 2))
     with task("Measuring, training and testing") as update:
-        settings = {"n_repeats": n_repeats, "random_state": seed, "alarm": skad.AlarmRule()}
-        result = skad.evaluate(detector, X, y, groups, progress=update, **settings)
+        assert y is not None
+        result = skad.evaluate(
+            detector,
+            X,
+            y,
+            groups,
+            n_repeats=n_repeats,
+            random_state=seed,
+            alarm=alarm,
+            progress=update,
+        )
 
     with task("Writing the report"):
         report = Report(result, recordings, labeler, simulated=simulated)

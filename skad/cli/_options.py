@@ -4,6 +4,8 @@ import dataclasses
 import functools
 import inspect
 import math
+import signal
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -116,7 +118,7 @@ class Reading:
         """The same, checked, as the readers take them."""
         from skad.io._options import ReadOptions
 
-        pairs = {
+        pairs: dict[str, Any] = {
             "channels": _pairs(self.channels, "--channel", "ecg=II"),
             "units": _pairs(self.units, "--unit", "ecg=mV"),
         }
@@ -186,13 +188,29 @@ class Compute:
         if self.n_jobs == 0:
             raise InputError("--jobs 0 would do no work. Give 1 or more, or -1 for every core.")
         with workers(self.scheduler, n_jobs=self.n_jobs, cache=self.cache):
+            if self.scheduler is None and self.n_jobs not in (None, 1):
+                _start_processes()
             yield
+
+
+def _start_processes() -> None:
+    """Start the workers deaf to Ctrl-C, or each would print a traceback. joblib stops them."""
+    from joblib import Parallel, delayed
+
+    if threading.current_thread() is threading.main_thread():
+        handler = signal.signal(signal.SIGINT, signal.SIG_IGN)  # which a new process inherits
+        try:
+            Parallel()([delayed(int)()])
+        finally:
+            signal.signal(signal.SIGINT, handler)
 
 
 def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
     """Present each dataclass parameter of a command to typer as that class's fields."""
     own = inspect.signature(command, eval_str=True).parameters.values()
-    groups = {p.name: p.annotation for p in own if dataclasses.is_dataclass(p.annotation)}
+    groups: dict[str, Any] = {
+        p.name: p.annotation for p in own if dataclasses.is_dataclass(p.annotation)
+    }
     fields = {name: inspect.signature(group).parameters for name, group in groups.items()}
 
     @functools.wraps(command)

@@ -188,8 +188,9 @@ class Report:
             with page.folded("See the signals"):
                 for sample in samples(self.recordings, shares, nerve="skna" in self._learners):
                     recording, channel, start, stop, caption = sample
-                    settings = {"start": start, "stop": stop, "size": (9, 2.4)}
-                    page.figure(self._figure(plot_signal, recording, channel, **settings), caption)
+                    span = {"start": start, "stop": stop}
+                    figure = self._figure(plot_signal, recording, channel, size=(9, 2.4), **span)
+                    page.figure(figure, caption)
         if warnings:
             with page.folded(f"{count(len(warnings), 'warning')} from this run"):
                 page.bullets(warnings)
@@ -216,7 +217,7 @@ class Report:
         if not (rule := self.result.settings["alarm"]):
             return
         page.section("As an alarm")
-        level = f"{rule['threshold']:g}"
+        level = f"{rule['threshold']:.2g}"
         if rule["false_alarms_per_hour"] is not None:
             level = f"a threshold set for {rule['false_alarms_per_hour']:g} false alarms per hour"
         page.text(
@@ -259,15 +260,14 @@ class Report:
             f"is scored alone{': ' if key else ''}{listed(key)}."
         )
         scores = score_learners(self.result).sort_values("roc_auc", ascending=False)
-        settings = {"metric": "roc_auc", "controls": self.result.controls, "size": (4.5, 4.6)}
+        settings = {"metric": "roc_auc", "controls": self.result.controls}
         page.figure(
-            self._figure(plot_model_scores, scores, **settings),
+            self._figure(plot_model_scores, scores, size=(4.5, 4.6), **settings),
             "A sensor that was missing counts as having missed.",
         )
-        page.figure(
-            self._figure(plot_learner_roc, self.result, size=(4.5, 4.6)),
-            "ROC curves for telling normal instants from all others.",
-        )
+        if len(self.result.classes) == 2:
+            figure = self._figure(plot_learner_roc, self.result, size=(4.5, 4.6))
+            page.figure(figure, "Their ROC curves.")
         size = (9, 1.5 + 0.4 * len(self._learners))
         page.figure(
             self._figure(plot_learner_timeline, self.result, size=size),

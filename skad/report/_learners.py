@@ -100,7 +100,7 @@ def plot_learner_timeline(result: Evaluation, *, ax: Axes | None = None) -> Axes
     """Draw what each weak learner and the ensemble said at every instant, above the truth.
 
     Subjects follow each other from left to right. The rows ``k = 1, 2, ...`` show where at least
-    that many learners gave more than 0.5.
+    that many learners gave more than 0.5; of n classes, more than 1 - 1/n.
 
     Parameters
     ----------
@@ -121,7 +121,12 @@ def plot_learner_timeline(result: Evaluation, *, ax: Axes | None = None) -> Axes
     order = np.lexsort((times, runs, subjects))
     rows, learners, subjects = rows.iloc[order], learners.iloc[order], subjects[order]
 
-    votes = (learners > 0.5).sum(axis=1).where(learners.notna().any(axis=1)).to_numpy()
+    votes = (
+        (learners > 1 - 1 / len(result.classes))
+        .sum(axis=1)
+        .where(learners.notna().any(axis=1))
+        .to_numpy()
+    )
     strips = [(plain(name), learners[name].to_numpy()) for name in learners]
     for k in range(1, learners.shape[1] + 1):
         strips.append((f"k = {k}", np.where(np.isnan(votes), np.nan, votes >= k)))
@@ -189,6 +194,7 @@ def plot_selection(
             ax.plot([], [], marker, color=INK, fillstyle="none", label=plain(devices[n] or "other"))
     for n in np.unique(modality[shown]):
         ax.plot([], [], "o", color=colour(n), label=plain(modalities[n] or "other"))
+    ax.plot([], [], "o", color=GREY, markersize=9, label="confirmed")
     ax.axhline(0, color=GREY, linewidth=0.5, zorder=0)
     ax.axvline(0, color=GREY, linewidth=0.5, zorder=0)
     ax.set_xlabel("Importance among all features (z)")

@@ -63,7 +63,7 @@ def plot_precision_recall(result: Evaluation, *, ax: Axes | None = None) -> Axes
             label = None if n else name
             ax.step(recall, precision, where="post", color=line_colour, label=label, linewidth=1.4)
         if several:
-            ax.axhline(positive.mean(), **_CHANCE | {"color": line_colour})
+            ax.axhline(positive.mean(), **_CHANCE).set_color(line_colour)
     ax.axhline(np.nan if several else positive.mean(), label="chance", **_CHANCE)
     return _unit_square(ax, "True instants found (recall)", "Detections that are right (precision)")
 
@@ -90,7 +90,7 @@ def plot_confusion(result: Evaluation, *, ax: Axes | None = None) -> Axes:
     for (row, column), share in np.ndenumerate(shares):
         text, ink = f"{percent(share)}\n({counts[row, column]:,.0f})", share < 0.55
         ax.text(column, row, text, ha="center", va="center", color=INK if ink else "white")
-    tilt = {"rotation": 30, "ha": "right"} if len("".join(called)) > 36 else {}
+    tilt: dict[str, Any] = {"rotation": 30, "ha": "right"} if len("".join(called)) > 36 else {}
     ax.set_xticks(range(len(called)), called, **tilt)
     ax.set_yticks(range(len(names)), names)
     ax.set(xlabel="The detector said", ylabel="The truth")
@@ -197,7 +197,7 @@ def _rankings(result: Evaluation) -> Iterator[tuple[str, np.ndarray, np.ndarray,
     """For each curve: its name, the truth, the probabilities, its colour and its AUC."""
     rows, classes = result.predictions.fillna(0), abnormal_classes(result)
     if len(classes) > 1:
-        for n, (label, name) in enumerate(classes.items()):
+        for n, (label, name) in enumerate(classes.items(), start=1):
             positive, probability = rows["label"] == label, rows[f"probability_{label}"]
             auc = result.by_class["roc_auc"][label]
             yield plain(name, most=20), positive.to_numpy(), probability.to_numpy(), colour(n), auc

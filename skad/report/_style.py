@@ -10,7 +10,19 @@ from matplotlib.figure import Figure
 # Okabe and Ito's colours, which readers with any colour vision can tell apart.
 INK, GREY = "#1f2933", "#8a939c"
 BLUE, ORANGE, GREEN, RED = "#0072b2", "#e69f00", "#009e73", "#d55e00"
-PALETTE = (BLUE, ORANGE, GREEN, RED, "#cc79a7", "#56b4e9", INK, "#8c6d31", "#6a3d9a", GREY)
+PALETTE = (
+    BLUE,
+    ORANGE,
+    GREEN,
+    RED,
+    "#cc79a7",
+    "#56b4e9",
+    INK,
+    "#8c6d31",
+    "#6a3d9a",
+    "#99c945",
+    "#a50f15",
+)
 
 
 def new_figure(

@@ -115,10 +115,15 @@ def draw_overview(ax: Axes, result: Evaluation) -> Axes:
             vmin=0,
             vmax=1,
         )
-        true = _spans(times, is_abnormal(result, rows["label"])) / per
-        bars = np.column_stack([true["start"], true["stop"] - true["start"]])
-        ax.broken_barh(bars, (y + 0.15, 0.25), color=RED, linewidth=0)
+        for flags, bar_colour, height in (
+            (is_abnormal(result, rows["label"]), RED, 0.25),
+            (rows["label"].isna(), INK, 0.1),
+        ):
+            start, stop = _spans(times, flags).to_numpy().T / per
+            bars = list(zip(start, stop - start, strict=True))
+            ax.broken_barh(bars, (y + 0.15, height), color=bar_colour, linewidth=0)
     ax.plot([], [], color=RED, linewidth=3, label="true episode")
+    ax.plot([], [], color=INK, linewidth=1.5, label="not scored")
     ax.plot([], [], color=PROBABILITY_COLOURS.get_bad(), linewidth=6, label="no signal")
     every = len(parts) // 100 + 1
     names = [plain(title_of(*key), most=20) for key in parts]
@@ -139,7 +144,7 @@ def _draw_pressure(
         return []
     twin = ax.twinx()
     twin.plot(trace.time_s / per, trace.sbp_mmhg, color=INK, linewidth=1)
-    levels = [np.nanmin(trace.sbp_mmhg), np.nanmax(trace.sbp_mmhg)]
+    levels: list[float] = [np.nanmin(trace.sbp_mmhg), np.nanmax(trace.sbp_mmhg)]
     if rise is labeler:
         twin.axhline(trace.threshold_mmhg, color=RED, linewidth=1, ls="--", label="threshold")
         levels.append(trace.threshold_mmhg)

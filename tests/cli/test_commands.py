@@ -1,4 +1,5 @@
 import json
+import signal
 import subprocess
 import sys
 import warnings
@@ -8,10 +9,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import sleepecg
+from joblib import Parallel, delayed
 from PIL import Image
 
 import skad
 from skad.cli import _app
+from skad.cli._options import Compute
 from skad.core._errors import warn
 
 SUBJECTS = ["<script>", "=1+1", "../x", "plain"]
@@ -204,18 +207,24 @@ def test_one_bad_file_is_reported_and_the_rest_go_on(skad_cli, study, tmp_path):
 
 
 def test_jobs_and_a_cache_change_no_number(skad_cli, study, tmp_path):
+    own = signal.getsignal(signal.SIGINT)
     skad_cli("features", study, "--out", tmp_path / "a.csv")
     options = ["--jobs", 2, "--cache", tmp_path / "cache"]
     assert skad_cli("features", study, "--out", tmp_path / "b.csv", *options).code == 0
     assert (tmp_path / "a.csv").read_bytes() == (tmp_path / "b.csv").read_bytes()
     assert any((tmp_path / "cache").iterdir())
+    # A terminal sends Ctrl-C to the workers too, and only the command should answer it.
+    with Compute(n_jobs=2, cache=tmp_path / "cache").workers():
+        (handler,) = Parallel()([delayed(signal.getsignal)(signal.SIGINT)])
+    assert handler == signal.SIG_IGN or sys.platform == "win32"
+    assert signal.getsignal(signal.SIGINT) == own
 
 
 def test_a_scheduler_changes_no_number(skad_cli, study, tmp_path):
     distributed = pytest.importorskip("distributed")
     skad_cli("features", study, "--out", tmp_path / "a.csv")
-    own = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
-    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **own) as at:
+    own = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=2, processes=False, **own) as at:
         options = ["--out", tmp_path / "b.csv", "--scheduler", at.scheduler_address]
         assert skad_cli("features", study, *options).code == 0
         assert at.workers[0].state.executed_count > 0
@@ -250,6 +259,7 @@ def test_evaluate_writes_its_results_and_a_failed_run_keeps_them(skad_cli, study
     partial = files_in(out / "incomplete")
     scores = json.loads(partial["metrics.json"])
     assert scores["classes"] == ["normal", "cold", "pinch"]
+    assert scores["settings"]["alarm"]["threshold"] == pytest.approx(2 / 3)
     assert "3.csv" in scores["left_out"][0]
     assert b"3.csv" in partial["report.html"]
 
