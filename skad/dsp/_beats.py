@@ -93,8 +93,9 @@ def detect_beats(
     check_rate(fs, species, "x")
     if not len(raw):
         return np.empty(0, dtype=np.intp)
-    factor = decimation_factor(fs, species)
-    ecg = raw if factor == 1 else map_samples(raw, lambda x: decimate(x, factor), step=factor)[0]
+    ecg, factor = raw, decimation_factor(fs, species)
+    if factor > 1:
+        (ecg,) = map_samples(raw, lambda x: decimate(x, factor).astype(np.float32), step=factor)
     grid = grid_of(rate_of(ecg), species)
 
     # The baseline is the first minute that shows a heart.
@@ -132,8 +133,8 @@ def find_beats(
     for values, first, lo, hi in chunks(ecg, grid.block):
         first_s, n_cells = ecg.start + first / grid.fs, -(-len(values) // grid.cell)
         cell = round((first_s - faults.start) * rate_of(faults))
-        codes = faults.read(cell, cell + n_cells)
-        codes = np.where(np.isnan(codes), MISSING, codes).astype(np.uint8)
+        known = faults.read(cell, cell + n_cells)
+        codes = np.where(np.isnan(known), MISSING, known).astype(np.uint8)
         x = remove_hum(values, grid.fs, hum_hz)
         positions = _scan(x, codes, grid, pattern, method) + first
         # The seam lies off the sample grid, so rounding cannot put a beat on both sides.
@@ -189,7 +190,7 @@ def _locate(
     x: Floats, found: Candidates, beats: Indices, grid: Grid, pattern: Pattern | None
 ) -> Floats:
     """Time usual beats on the pattern's wave, and others on their own largest."""
-    width, centres = grid.qrs_s * grid.fs, found.at[beats] * float(grid.step)
+    width, centres = grid.qrs_s * grid.fs, found.at[beats].astype(np.float64) * grid.step
     if pattern is None:
         own = dominant_waves(x, centres, width, np.zeros(len(beats), np.intp))[1]
         votes = trailing_sum(own, _VOTERS).astype(np.intp)

@@ -119,34 +119,26 @@ def wavelet_denoise(
 def _fitted_sine(x: Floats, turn: float, reach: int) -> Floats:
     """Demodulate, average over a triangle of two running sums, and modulate again."""
     out = np.empty(len(x))
-    rings = np.zeros((reach, 6))
-    wave, rotation, delay = 1 + 0j, np.exp(1j * turn), np.exp(-1j * turn * (reach - 1))
-    gain = 1 / (2 * math.sin(turn / 2) ** 2)
-    re1 = im1 = n1 = re2 = im2 = n2 = 0.0
-    slot = 0
+    rings, sums, terms = np.zeros((reach, 6)), np.zeros(6), np.zeros(3)
+    cos_turn, sin_turn = math.cos(turn), math.sin(turn)
+    cos_lag, sin_lag = math.cos(turn * (reach - 1)), math.sin(turn * (reach - 1))
+    cos, sin, slot = 1.0, 0.0, 0
     for i in range(len(x) + reach - 1):
         # The second difference is free of the offset and wander that would leak into the fit.
         bend = x[i - 1] - 2 * x[i] + x[i + 1] if 0 < i < len(x) - 1 else np.nan
-        re, im, n = (
-            (bend * wave.real, bend * wave.imag, 1.0) if np.isfinite(bend) else (0.0, 0.0, 0.0)
-        )
-        re1, im1, n1 = (
-            re1 + (re - rings[slot, 0]),
-            im1 + (im - rings[slot, 1]),
-            n1 + (n - rings[slot, 2]),
-        )
-        re2, im2, n2 = (
-            re2 + (re1 - rings[slot, 3]),
-            im2 + (im1 - rings[slot, 4]),
-            n2 + (n1 - rings[slot, 5]),
-        )
-        rings[slot, 0], rings[slot, 1], rings[slot, 2] = re, im, n
-        rings[slot, 3], rings[slot, 4], rings[slot, 5] = re1, im1, n1
+        terms[0], terms[1], terms[2] = bend * cos, bend * sin, 1.0
+        for k in range(3):
+            term = terms[k] if math.isfinite(bend) else 0.0
+            sums[k] += term - rings[slot, k]
+            sums[k + 3] += sums[k] - rings[slot, k + 3]
+            rings[slot, k], rings[slot, k + 3] = term, sums[k]
         if i >= reach - 1:
-            then = wave * delay
-            fitted = (re2 * then.real + im2 * then.imag) / max(n2, 0.1 * reach**2)
-            out[i - reach + 1] = -gain * fitted
-        wave, slot = wave * rotation, slot + 1 if slot + 1 < reach else 0
+            fit = sums[3] * (cos * cos_lag + sin * sin_lag) + sums[4] * (
+                sin * cos_lag - cos * sin_lag
+            )
+            out[i - reach + 1] = fit / ((cos_turn - 1) * max(sums[5], 0.1 * reach * reach))
+        cos, sin = cos * cos_turn - sin * sin_turn, sin * cos_turn + cos * sin_turn
+        slot = slot + 1 if slot + 1 < reach else 0
     return out
 
 

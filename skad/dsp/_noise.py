@@ -36,15 +36,15 @@ def judge(found: Candidates, beats: Indices, bands: Bands) -> tuple[Mask, Mask]:
     # A patternless snippet has no past to speak of, so its later beats vouch for the earlier.
     snippet = bands.pattern is None and len(bands.valid) * grid.cell < 5 * grid.block
     certain = typical | (contrast > (4 if bands.pattern else 12 if snippet else np.inf))
-    bearable = certain * np.maximum(found.height / 3, 1.6 * found.noise)
+    bearable = np.where(certain, np.maximum(found.height / 3, 1.6 * found.noise), 0.0)
     trust_s, ahead_s = 2 * grid.longest_s, min(DELAY_S, grid.longest_s / 3)
     vouched = nearby_max(time_s, bearable, trust_s, trust_s * snippet) > found.noise
     # Only the pattern may vouch from ahead: whether a later candidate is a beat is still open.
-    vouched |= nearby_max(time_s, contrast * alike, 0.0, ahead_s) > 3
-    tallest = nearby_max(time_s, found.height * ~on_verge, grid.longest_s / 3, 0.0)
+    vouched |= nearby_max(time_s, np.where(alike, contrast, 0.0), 0.0, ahead_s) > 3
+    tallest = nearby_max(time_s, np.where(on_verge, 0.0, found.height), grid.longest_s / 3, 0.0)
     tallest = np.maximum(tallest, nearby_max(time_s, found.height, 0.0, ahead_s))
     stands_out = tallest > 2.4 * found.noise
-    stands_out |= nearby_max(time_s, 1.0 * typical, grid.longest_s / 3, 0.0) > 0
+    stands_out |= nearby_max(time_s, typical.astype(np.float64), grid.longest_s / 3, 0.0) > 0
 
     matters = found.noise > 0.3
     matters[beats] = True

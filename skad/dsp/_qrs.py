@@ -103,6 +103,10 @@ class Bands:
         least = np.full(len(self.waves), _TINY) if pattern is None else _quiet(pattern.energy) / 16
         self.floor = _floors(self.energy, valid, least)
 
+    def seconds(self, at: Indices | Floats) -> Floats:
+        """Convert band samples to seconds."""
+        return np.multiply(at, self.grid.step / self.grid.fs, dtype=np.float64)
+
     def candidates(self, plain: tuple[float, ...]) -> tuple[Indices, Floats, Floats, Floats]:
         """Return positions in band samples, their heights and floors, and every cell's height.
 
@@ -289,7 +293,7 @@ def _match(
     piece, kernel = np.zeros(size + n_lags, np.float32), np.zeros(size, np.float32)
     fit, weights = np.empty(n_lags), np.empty(n_bands)
     for i in range(len(at)):
-        first, own = at[i] - reach - length // 2, 0.0
+        first, own = at[i] - reach - length // 2, np.float64(0)
         inside = first >= 0 and first + row <= waves.shape[1]
         for band in range(n_bands):
             weights[band] = (floors[0, i] + quiet[0]) / (floors[band, i] + quiet[band])
@@ -317,7 +321,7 @@ def _match(
         top, shift = fit[best], 0.0
         if 0 < best < n_lags - 1:
             shift, top = vertex(fit[best - 1], top, fit[best + 1])
-        seen = 0.0
+        seen = np.float64(0)
         for band in range(n_bands):
             wave = piece[band * row + best :]
             seen += weights[band] * _dot(wave, wave, 0, length)

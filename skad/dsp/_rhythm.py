@@ -47,10 +47,10 @@ def find_candidates(bands: Bands, weights: tuple[float, ...] = BROAD) -> Candida
 
     level = _levels(bands, at, height, floor, match)
     # Small waves, and small T waves above all, are not worth a comparison with the pattern.
-    before = nearby_max(at * (grid.step / grid.fs), height, 1.5 * grid.shortest_s, 0.0)
+    before = nearby_max(bands.seconds(at), height, 1.5 * grid.shortest_s, 0.0)
     kept = np.flatnonzero(height > np.clip(0.35 * before, 0.13 * level, 0.3 * level))
     correlation, gain, centre = match(at[kept])
-    time_s = np.where(correlation > 0.4, centre, at[kept]) * (grid.step / grid.fs)
+    time_s = bands.seconds(np.where(correlation > 0.4, centre, at[kept]))
     order = np.argsort(time_s, kind="stable")
     kept = kept[order]
     level = level[kept]
@@ -108,7 +108,7 @@ def _levels(
     weights = np.minimum(contrast / 12, 1) ** 4
     if bands.pattern is None:
         recent = _recent_median(block[tallest], tops, weights, 0.0)[block]
-        time_s = at * (grid.step / grid.fs)
+        time_s = bands.seconds(at)
         local = nearby_max(time_s, height, grid.longest_s, min(grid.shortest_s, 0.25))
         if block[0] == 0:  # the first peak may be a T wave, with no QRS before it
             local[block == 0] = tops[0]
