@@ -1,8 +1,9 @@
 """Whole detectors, from raw samples to the decision."""
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
-from sklearn.pipeline import FeatureUnion, Pipeline
+from sklearn.pipeline import Pipeline
 
 from skad.core._recording import Recording
 from skad.ensemble import ModalityStackingEnsemble
@@ -13,16 +14,11 @@ from skad.recipes._features import (
     Steps,
     feature_steps,
     make_features,
+    scaling_steps,
+    skna_steps,
 )
 from skad.selection import BorutaShapSelector
-from skad.transformers import (
-    BurstFeatures,
-    ECGCleaner,
-    HRVFeatures,
-    SkNAExtractor,
-    Windower,
-    ZScoreOutlierFilter,
-)
+from skad.transformers import ZScoreOutlierFilter
 
 
 def make_detector(
@@ -50,35 +46,35 @@ def make_detector(
     return _detector(features.steps, ModalityStackingEnsemble(random_state=random_state))
 
 
-def skna_detector(*, window: float = RODENT_WINDOW_S, random_state: int | None = 0) -> Pipeline:
+def skna_detector(
+    *, window: float = RODENT_WINDOW_S, scaling: str = "baseline", random_state: int | None = 0
+) -> Pipeline:
     """Return a detector on heart rate variability and skin nerve activity, after Suresh.
 
     It needs an ECG sampled above 2 kHz. Its steps are ``clean``, ``skna``, ``window``,
-    ``features``, ``outliers``, ``select`` and ``classify``.
+    ``features``, ``scale``, ``outliers``, ``select`` and ``classify``.
 
     Parameters
     ----------
     window : float, default=15
         Seconds.
+    scaling : {"baseline", "run"}, default="baseline"
+        Add each feature's difference from the baseline, or scale it from 0 to 1 within each run,
+        as the thesis does. That uses the future, so it cannot run live.
     random_state : int or None, default=0
         Seeds the selector and the ensemble.
     """
-    stages = [
-        (name, stage(channels="ecg", relative="difference", features="measurable"))
-        for name, stage in (("hrv", HRVFeatures), ("bursts", BurstFeatures))
-    ]
-    steps = [
-        ("clean", ECGCleaner()),
-        ("skna", SkNAExtractor()),
-        ("window", Windower(window)),
-        ("features", FeatureUnion(stages, verbose_feature_names_out=False)),
-    ]
+    relative, scale = scaling_steps(scaling)
+    steps = [*skna_steps(window, relative, dict.fromkeys(("hrv", "bursts"), "measurable")), *scale]
     selector = BorutaShapSelector(random_state=random_state)
     return _detector(steps, ModalityStackingEnsemble(random_state=random_state), selector)
 
 
 def wearable_detector(
-    *, window: float | Mapping[str, float] | None = None, random_state: int | None = 0
+    *,
+    window: float | Mapping[str, float] | None = None,
+    selector: Any = None,
+    random_state: int | None = 0,
 ) -> Pipeline:
     """Return the multimodal detector of Fuchs et al.
 
@@ -91,11 +87,16 @@ def wearable_detector(
     window : float or dict, optional
         Seconds, for all modalities or for some of ``hrv``, ``ecg``, ``prv``, ``ppg``, ``eda``,
         ``hr``, ``temp`` and ``resp_rate``. By default 60.
+    selector : transformer, optional
+        Chooses each learner's features. The paper's is ``BorutaShapSelector()``. It runs six times
+        for each learner in each fit, because the meta-learner needs inner folds.
     random_state : int or None, default=0
         Seeds the ensemble.
     """
     channels = {name: read for name, (_, read) in BRANCHES.items() if name != "skna"}
-    ensemble = ModalityStackingEnsemble(modalities="sensor", random_state=random_state)
+    ensemble = ModalityStackingEnsemble(
+        modalities="sensor", selector=selector, random_state=random_state
+    )
     return _detector(feature_steps(channels, window, HUMAN_WINDOW_S, "difference"), ensemble)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from sklearn.pipeline import FeatureUnion, Pipeline
 
+from skad.core._checks import one_of, positive
 from skad.core._errors import InputError, warn
 from skad.core._features import FeatureStage
 from skad.core._names import kind_of
@@ -19,6 +20,7 @@ from skad.transformers import (
     HRVFeatures,
     PPGCleaner,
     PPGFeatures,
+    RunMinMaxScaler,
     SkNAExtractor,
     TrendFeatures,
     Windower,
@@ -89,9 +91,12 @@ def feature_steps(
     relative: str | None,
 ) -> Steps:
     """Return signal stages, then a union with a branch for each modality that has channels."""
-    windows = window if isinstance(window, Mapping) else dict.fromkeys(BRANCHES, window)
-    if unknown := set(windows) - set(BRANCHES):
-        raise InputError(f"window names {sorted(unknown)}. The modalities: {', '.join(BRANCHES)}.")
+    windows = window if isinstance(window, Mapping) else dict.fromkeys(channels, window)
+    if unknown := set(windows) - set(channels):
+        raise InputError(f"window names {sorted(unknown)}. The modalities: {', '.join(channels)}.")
+    for name, duration in windows.items():
+        if duration is not None:
+            positive("window" if duration is window else f"window[{name!r}]", duration, "duration")
     branches = []
     for name, read in channels.items():
         if read:
@@ -104,6 +109,28 @@ def feature_steps(
         if channels.get(name)
     ]
     return [*steps, ("features", FeatureUnion(branches, verbose_feature_names_out=False))]
+
+
+def skna_steps(window: float, relative: str | None, features: Mapping[str, Any]) -> Steps:
+    """Return Suresh's front end, given the ``features=`` of its stages "hrv" and "bursts"."""
+    stages = [
+        (name, stage(channels="ecg", relative=relative, features=features[name]))
+        for name, stage in (("hrv", HRVFeatures), ("bursts", BurstFeatures))
+    ]
+    return [
+        ("clean", ECGCleaner()),
+        ("skna", SkNAExtractor()),
+        ("window", Windower(window)),
+        ("features", FeatureUnion(stages, verbose_feature_names_out=False)),
+    ]
+
+
+def scaling_steps(scaling: str) -> tuple[str | None, Steps]:
+    """Return the feature stages' ``relative=``, and the step that follows them."""
+    one_of("scaling", scaling, ("baseline", "run"))
+    if scaling == "run":
+        return None, [("scale", RunMinMaxScaler())]
+    return "difference", [("scale", "passthrough")]
 
 
 def _nerve_channels(recordings: list[Recording]) -> list[str]:

@@ -12,4 +12,7 @@ from ._scores import plot_precision_recall as plot_precision_recall
 from ._scores import plot_roc as plot_roc
 from ._scores import plot_subject_scores as plot_subject_scores
 from ._signal import plot_signal as plot_signal
+from ._studies import plot_explanation as plot_explanation
+from ._studies import plot_responses as plot_responses
+from ._studies import plot_window_sweep as plot_window_sweep
 from ._timeline import plot_timeline as plot_timeline

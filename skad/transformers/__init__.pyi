@@ -12,7 +12,9 @@ from ._ppg import PPGCleaner as PPGCleaner
 from ._ppg import PulseDetector as PulseDetector
 from ._ppg_features import PPGFeatures as PPGFeatures
 from ._quality import signal_quality as signal_quality
+from ._scaling import RunMinMaxScaler as RunMinMaxScaler
 from ._skna import BurstFeatures as BurstFeatures
 from ._skna import SkNAExtractor as SkNAExtractor
 from ._trend import TrendFeatures as TrendFeatures
+from ._weighting import ImportanceWeighter as ImportanceWeighter
 from ._windower import Windower as Windower

@@ -1,0 +1,110 @@
+"""Whole detectors, scored on subjects they have not seen: real studies and simulated cohorts.
+
+Name the parts to run, as in ``python benchmarks/validate_studies.py icu rats``; by default all.
+"""
+
+import contextlib
+import io
+import json
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+from harness import DATA
+
+import skad
+from skad.cli import main as skad_command
+from skad.datasets import simulate_people, simulate_rats
+from skad.recipes import make_detector, skna_detector, wearable_detector
+
+COLUMNS = ("AUC", "AUC within subjects", "Macro F1", "Sensitivity", "Specificity", "Coverage")
+
+
+def show(name, scores):
+    """Print one row of the table, from what metrics.json holds."""
+    metrics, lead = scores["metrics"], scores["comparisons"]
+
+    def cell(key):
+        return "{:.2f} ({:.2f} to {:.2f})".format(metrics[key], *scores["intervals"][key])
+
+    beaten = [control for control in lead if lead[control]["beaten"]]
+    cells = [
+        name,
+        *map(cell, ("roc_auc", "roc_auc_within", "macro_f1")),
+        *(f"{metrics[key]:.0%}" for key in ("sensitivity", "specificity", "coverage")),
+        f"{scores['controls']['elapsed_time']['roc_auc']:.2f}",
+        f"{scores['controls']['dummy']['macro_f1']:.2f}",
+        ", ".join(beaten) or "neither",
+    ]
+    print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def score(name, estimator, X, y, groups):
+    result = skad.evaluate(estimator, X, y, groups)
+    show(name, result.to_dict())
+    return result
+
+
+def command(study, *options):
+    """Run ``skad evaluate`` as a user does, and print its row, its time and its findings."""
+    said, started = io.StringIO(), time.process_time()
+    with tempfile.TemporaryDirectory() as out:
+        with contextlib.redirect_stdout(said), contextlib.suppress(SystemExit):
+            skad_command(["evaluate", str(DATA / study / "study.csv"), "--out", out, *options])
+        show(f"{study}, `skad evaluate`", json.loads(Path(out, "metrics.json").read_bytes()))
+    print(f"  {time.process_time() - started:.0f} s of CPU")
+    for paragraph in said.getvalue().split("\n\n")[1:-1]:
+        print(" ", " ".join(paragraph.split()), flush=True)
+
+
+def shuffled(y):
+    return np.random.default_rng(0).permutation(y)
+
+
+def sit_stand():
+    command("sit-stand")
+    people = skad.read_study(DATA / "sit-stand" / "study.csv")
+    X, y, groups = skad.make_dataset(people, skad.PressureRise())
+    intervals_only = make_detector(people).set_params(features__ecg="drop")
+    score("sit-stand, HRV alone", intervals_only, X, y, groups)
+    score("sit-stand, labels shuffled", make_detector(people), X, shuffled(y), groups)
+
+
+def stress():
+    command("stress-e4", "--event", "stress")
+
+
+def icu():
+    command("icu")
+
+
+def rats():
+    cohort = simulate_rats()
+    X, y, groups = skad.make_dataset(cohort, skad.PressureRise(), step=5)
+    score("simulated rats, `make_detector`", make_detector(cohort), X, y, groups)
+    score("simulated rats, `skna_detector`", skna_detector(), X, y, groups)
+    score("simulated rats, labels shuffled", make_detector(cohort), X, shuffled(y), groups)
+
+
+def people():
+    X, y, groups = skad.make_dataset(simulate_people(), skad.PressureRise())
+    score("simulated people, `wearable_detector`", wearable_detector(), X, y, groups)
+
+
+PARTS = {"sit-stand": sit_stand, "stress-e4": stress, "icu": icu, "rats": rats, "people": people}
+
+
+def main(parts=PARTS):
+    titles = ["Run", *COLUMNS, "AUC of the clock", "F1 of the dummy", "Controls beaten"]
+    print(f"| {' | '.join(titles)} |\n{'|---' * len(titles)}|")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", skad.SkadWarning)  # the last column holds the verdicts
+        for name in parts:
+            PARTS[name]()
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or PARTS)

@@ -1,0 +1,123 @@
+"""Any classifier, on standardised features and classes of equal size."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.neural_network import MLPClassifier
+from sklearn.utils import Tags
+
+from skad.core._errors import InputError
+from skad.core._table import (
+    balanced_rows,
+    check_classes,
+    check_count,
+    check_table,
+    class_probabilities,
+    draw_seed,
+    normal_position,
+    seeded_clone,
+    varies,
+)
+from skad.ensemble._aggregate import Floats, most_likely
+
+
+class BalancedClassifier(ClassifierMixin, BaseEstimator):
+    """Fit a classifier on undersampled classes, with features standardised and gaps filled.
+
+    It lets any scikit-learn classifier end a detector. A missing value counts as the median of
+    the training rows, and a row with no value at all is undecided.
+
+    Parameters
+    ----------
+    estimator : classifier, default=None
+        Cloned and fitted. By default the five-layer network of Suresh's thesis.
+    max_class_rows : int, default=None
+        The most training rows of each class; by default as many as the rarest has.
+    random_state : int, RandomState or None, default=None
+        Seeds the undersampling, and an `estimator` that has no seed of its own.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        The labels.
+    estimator_ : classifier
+        The fitted clone. Its classes are positions in `classes_`.
+    center_, scale_ : ndarray of shape (n_features,)
+        Each feature's median and standard deviation. One that was constant or missing in
+        training has an infinite scale, and so no effect.
+    n_features_in_ : int
+        Number of features seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features,)
+        Their names, if X had any.
+    """
+
+    def __init__(
+        self, estimator: Any = None, *, max_class_rows: int | None = None, random_state: Any = None
+    ) -> None:
+        self.estimator = estimator
+        self.max_class_rows = max_class_rows
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit on X of shape (n_rows, n_features), NaN where missing, and the classes y."""
+        values = check_table(self, X, reset=True)
+        self.classes_, codes = check_classes(y, len(values), type(self).__name__)
+        known = ~np.isnan(values).all(axis=1)
+        sizes = np.bincount(codes[known], minlength=len(self.classes_))
+        if not sizes.all():
+            raise InputError(
+                f"No row of class {self.classes_[sizes.argmin()]} has any value, so it cannot be "
+                "learnt. Check the signals' quality, and that the windows are long enough."
+            )
+        if self.max_class_rows is not None:
+            check_count("max_class_rows", self.max_class_rows)
+        spread = varies(values)
+        self.center_ = np.where(np.isnan(values).all(axis=0), np.nan, 0.0)
+        self.scale_ = np.full(len(spread), np.inf)
+        self.center_[spread] = np.nanmedian(values[:, spread], axis=0)
+        self.scale_[spread] = np.nanstd(values[:, spread], axis=0)
+
+        seed, most = (
+            draw_seed(self.random_state),
+            min(sizes.min(), self.max_class_rows or len(codes)),
+        )
+        rows = np.flatnonzero(known)[balanced_rows(codes[known], most, np.random.default_rng(seed))]
+        estimator = five_layer_network() if self.estimator is None else self.estimator
+        self.estimator_ = seeded_clone(estimator, seed)
+        self.estimator_.fit(self._standardise(values[rows]), codes[rows])
+        return self
+
+    def predict(self, X: Any) -> NDArray[Any]:
+        """Return each row's class; the normal one where there is no value."""
+        probability = self.predict_proba(X)
+        return self.classes_[most_likely(probability, normal_position(self.classes_))]
+
+    def predict_proba(self, X: Any) -> Floats:
+        """Return probabilities of shape (n_rows, n_classes), as if classes were equally common.
+
+        For a classifier that has only margins, such as an SVM, this is their softmax: it keeps
+        their order and their decisions, but is not calibrated.
+        """
+        values = check_table(self, X, reset=False)
+        probability = class_probabilities(self.estimator_, self._standardise(values))
+        normal = np.eye(len(self.classes_))[normal_position(self.classes_)]
+        return np.where(self.has_decision(X)[:, None], probability, normal)
+
+    def has_decision(self, X: Any) -> NDArray[np.bool_]:
+        """Tell for each row whether it has any feature that training had."""
+        return ~np.isnan(check_table(self, X, reset=False) - self.center_).all(axis=1)
+
+    def _standardise(self, values: Floats) -> Floats:
+        return np.nan_to_num((values - self.center_) / self.scale_)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+
+def five_layer_network() -> MLPClassifier:
+    """Return the thesis's network. It gives ReLU, Adam and an L2 penalty, but no sizes."""
+    return MLPClassifier((32, 32, 32), alpha=1.0, learning_rate_init=0.01, max_iter=1000)

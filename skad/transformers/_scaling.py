@@ -1,0 +1,65 @@
+"""Min-max scaling within each run, as in Suresh's thesis."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils import Tags
+
+from skad.core._errors import InputError, warn
+from skad.core._table import check_table
+
+
+class RunMinMaxScaler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+    """Scale each feature to the range 0 to 1 within each run of each subject.
+
+    The limits come from the rows being transformed, so a value depends on the run's future, and
+    a :class:`~skad.Monitor` refuses this stage. It also stretches a quiet run's noise over the
+    whole range. For a detector to use, prefer the feature stages' ``relative="difference"``.
+
+    Attributes
+    ----------
+    n_features_in_ : int
+        Number of features seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features,)
+        Their names.
+
+    Notes
+    -----
+    Runs are read from the levels ``subject`` and ``run`` of X's index. Give it whole runs. NaN
+    stays NaN, a feature that is constant in a run is 0 there, and a lone value is NaN.
+    """
+
+    needs_future = True
+
+    def fit(self, X: pd.DataFrame, y: Any = None) -> Self:
+        """Note the columns of X. Nothing else is learned."""
+        check_table(self, X, reset=True)
+        _run_levels(X)
+        return self
+
+    def transform(self, X: pd.DataFrame) -> NDArray[np.float64]:
+        """Return X with each run's least value at 0 and its greatest at 1."""
+        values, levels = check_table(self, X, reset=False), _run_levels(X)
+        runs = pd.DataFrame(values, X.index).groupby(level=levels, observed=True, dropna=False)
+        if runs.size().min() < 2:
+            warn("RunMinMaxScaler got a run of one row, which has no range. Give it whole runs.")
+        low, high, count = (runs.transform(name).to_numpy() for name in ("min", "max", "count"))
+        return np.where(count > 1, (values - low) / np.where(high > low, high - low, 1), np.nan)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+
+def _run_levels(X: Any) -> list[str]:
+    names = X.index.names if isinstance(X, pd.DataFrame) else []
+    if "subject" not in names:
+        raise InputError(
+            "RunMinMaxScaler reads the runs from the (subject, run, time) index, which X lacks. "
+            "Call .set_output(transform='pandas') on the Pipeline, so that its steps keep it."
+        )
+    return [level for level in ("subject", "run") if level in names]
