@@ -8,6 +8,8 @@ from scipy import fft, signal
 
 from skad.core._species import BUILT_IN, Species
 from skad.dsp._filters import Floats, fir_filter, moving_average
+from skad.dsp._moments import moments
+from skad.dsp._windows import Indices, frames
 
 # Times and frequencies are a person's; `pace` scales them to the species.
 _LEAST_FS = 100.0
@@ -66,18 +68,16 @@ def clean_ppg_offline(x: Floats, fs: float, *, species: Species) -> Floats:
     return clean
 
 
-def uprightness(clean: Floats) -> float:
-    """Score pulses: above zero if they rise faster than they fall. NaN is left out.
+def uprightness(clean: Floats, lo: Indices, hi: Indices) -> float:
+    """Score the median of the pulses `lo` to `hi`: above zero if it rises faster than it falls.
 
-    Pulses that do neither are upright if their narrow end points up.
+    A pulse that does neither is upright if its narrow end points up. Each has one vote, or a few
+    large movements would decide.
     """
-
-    def skewness(values: Floats) -> float:
-        values = values[np.isfinite(values)]
-        values = values - values.mean()
-        return float(np.mean(values**3) / np.mean(values**2) ** 1.5)
-
-    return skewness(np.diff(clean)) + 0.25 * skewness(clean)
+    scores = [
+        moments(np.diff(frame))[2] + 0.25 * moments(frame)[2] for _, frame in frames(clean, lo, hi)
+    ]
+    return float(np.median(np.nan_to_num(np.concatenate(scores))))
 
 
 def repetition_bpm(x: Floats, fs: float) -> float:

@@ -16,9 +16,9 @@ from skad.core._species import Species
 from skad.core._stage import SignalStage
 from skad.dsp._filters import decimate
 from skad.dsp._ppg import clean_ppg, clean_ppg_offline, ppg_step, repetition_bpm, uprightness
-from skad.dsp._pulses import QUALITY_FS, find_pulses, inside_intervals, pulse_quality
+from skad.dsp._pulses import QUALITY_FS, find_pulses, pulse_quality
 
-_LEAST_PULSES = 3  # usable ones, for a choice made from the baseline
+_LEAST_PULSES = 6  # usable ones, for a choice made from the baseline
 _MOST_BASELINE_S = 600.0  # enough for such a choice, and little enough to load
 
 
@@ -134,7 +134,7 @@ class PulseDetector(SignalStage):
         ]
         if len(indices) < _LEAST_PULSES:
             warn(
-                f"{recording._name}: the baseline of {channel!r} has no usable pulses, so "
+                f"{recording._name}: the baseline of {channel!r} has too few usable pulses, so "
                 "max_deviation is ignored. Label a quiet span as the baseline."
             )
             return None
@@ -179,12 +179,12 @@ def _polarity(recording: Recording, channel: str) -> int:
     ends, lengths = np.hstack([(p.time_s, p.interval_s) for p in either]) * fs
     whole = np.isfinite(lengths)
     if whole.sum() >= (1 if recording._is_window else _LEAST_PULSES):
-        usable = inside_intervals((ends - lengths)[whole], ends[whole], len(x))
-        return 1 if uprightness(np.where(usable, x, np.nan)) >= 0 else -1
+        lo, hi = np.ceil([(ends - lengths)[whole], ends[whole]]).astype(np.intp)
+        return 1 if uprightness(x, lo, hi) >= 0 else -1
     if not recording._is_window:  # which has no other pulses to get wrong
         warn(
-            f"{recording._name}: the baseline of {channel!r} has no usable pulses, so the PPG is "
-            "taken to be upright. If it is raw reflected light, use PPGCleaner(polarity=-1)."
+            f"{recording._name}: the baseline of {channel!r} has too few usable pulses, so the "
+            "PPG is taken to be upright. If it is raw reflected light, use PPGCleaner(polarity=-1)."
         )
     return 1
 

@@ -1,3 +1,5 @@
+import zipfile
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -237,3 +239,11 @@ def test_pulse_rate_agrees_with_sleepecgs_beats(data_dir, number):
     for stop, rate in rates.dropna().items():
         intervals_s = beats_s[beats_s.between(stop - 30, stop)].diff()
         assert rate == pytest.approx(60 / intervals_s.mean(), abs=2)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_restless_baseline_does_not_turn_a_wristbands_pulses_over(data_dir, sign):
+    with zipfile.ZipFile(data_dir / "stress-e4/S12.zip") as archive:
+        x = np.loadtxt(archive.open("BVP.csv"), skiprows=2, max_rows=64 * 470)
+    clean = after(recording(ppg=(sign * x, 64)), PPGCleaner())["ppg_clean"].values
+    assert np.corrcoef(clean, x)[0, 1] > 0.5  # the E4 stores its pulses upright
