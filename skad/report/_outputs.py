@@ -97,8 +97,10 @@ class Outputs:
         self.path(name).write_bytes(text.encode("utf-8", "replace"))
 
     def json(self, name: str, content: Any) -> None:
-        """Write strict JSON, with null for a number that is missing or infinite."""
-        self.text(name, json.dumps(_strict(content), indent=2, allow_nan=False) + "\n")
+        """Write strict JSON, with null for a number that is missing."""
+        from skad.evaluation._result import plain  # slow to load, and most commands need none
+
+        self.text(name, json.dumps(plain(content), indent=2, allow_nan=False) + "\n")
 
     def csv(self, name: str, table: pd.DataFrame) -> None:
         """Write a table. Text that a spreadsheet would run as a formula gets an apostrophe."""
@@ -188,15 +190,3 @@ def _excel_value(value: Any) -> Any:
         return None
     is_number = isinstance(value, int | float) and math.isfinite(value)
     return value if is_number or hasattr(value, "isoformat") else str(value)
-
-
-def _strict(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {str(key): _strict(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_strict(item) for item in value]
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    return value if value is None or isinstance(value, int | str) else str(value)

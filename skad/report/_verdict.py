@@ -70,7 +70,7 @@ def _judge(result: Evaluation) -> tuple[str, Tone]:
     if poor:
         return "The detector beats both controls, but it tells the classes apart poorly.", "caution"
     tone: Tone = "caution" if _few_subjects(result) else "good"
-    return "The detector beats both controls, chance and the clock.", tone
+    return "The detector beats both controls (chance and the clock).", tone
 
 
 def _instants(result: Evaluation) -> str:

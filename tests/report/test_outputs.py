@@ -62,7 +62,7 @@ def test_json_is_strict(tmp_path):
     with Outputs(tmp_path) as files:
         files.json("m.json", {"a": (np.nan, np.float32("inf")), np.int64(1): np.arange(2)})
     text = (tmp_path / "m.json").read_text()
-    assert json.loads(text, parse_constant=pytest.fail) == {"a": [None, None], "1": [0, 1]}
+    assert json.loads(text, parse_constant=pytest.fail) == {"a": [None, "inf"], "1": [0, 1]}
 
 
 @settings(max_examples=100)
