@@ -31,7 +31,7 @@ def detect(
     from skad.report._outputs import Outputs
 
     detector = open_model(model, trust)
-    with Batch() as batch, Outputs(out, protect=[source, model]) as files:
+    with Batch() as batch, Outputs(out, protect=[*reading.inputs(source), model]) as files:
         accepted = []
         for recording in reading.load(source, batch):
             with batch.item(source.name):

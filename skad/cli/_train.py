@@ -42,16 +42,16 @@ def train(
     Labels come from pressure unless --event is given.
     """
     import skad
-    from skad.clinical._alarms import as_alarm_rule
+    from skad.clinical._alarms import as_alarm_rule, neutral_threshold
     from skad.core._errors import InputError, warn
     from skad.report._outputs import Outputs
     from skad.report._verdict import findings, score_table
 
     if threshold is not None and budget is not None:
         raise InputError("Give --threshold or --false-alarms-per-hour, not both.")
-    chosen = {} if threshold is None else {"threshold": threshold}
-    alarm = as_alarm_rule(skad.AlarmRule(**chosen, false_alarms_per_hour=budget))
-    with Batch() as batch, Outputs(out.parent, protect=[study]) as files:
+    threshold = neutral_threshold(1 + len(events or ())) if threshold is None else threshold
+    alarm = as_alarm_rule(skad.AlarmRule(threshold, false_alarms_per_hour=budget))
+    with Batch() as batch, Outputs(out.parent, protect=reading.inputs(study)) as files:
         recordings = reading.load(study, batch)
         # A model of part of a study must not replace that of the whole.
         partial = batch.failures and out.exists()

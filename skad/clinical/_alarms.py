@@ -103,3 +103,8 @@ def as_alarm_rule(alarm: AlarmRule | None) -> AlarmRule:
     rule = clone(alarm) if alarm else AlarmRule()
     rule._check()
     return rule
+
+
+def neutral_threshold(n_classes: int) -> float:
+    """Return the probability of "not normal" when signals say nothing about balanced classes."""
+    return 1 - 1 / max(n_classes, 2)

@@ -12,7 +12,7 @@ from sklearn.model_selection import StratifiedGroupKFold
 from sklearn.utils.validation import check_is_fitted
 
 from skad.clinical._alarm_scores import threshold_for_budget, whole_timeline
-from skad.clinical._alarms import AlarmRule, as_alarm_rule
+from skad.clinical._alarms import AlarmRule, as_alarm_rule, neutral_threshold
 from skad.core._checks import positive
 from skad.core._errors import InputError, warn
 from skad.core._recording import Recording, species_of
@@ -45,7 +45,8 @@ class Detector(ClassifierMixin, BaseEstimator):
     step : float, default=10
         Seconds between decisions.
     alarm : AlarmRule, optional
-        How probabilities become alarms. By default ``AlarmRule()``.
+        How probabilities become alarms. By default ``AlarmRule()``, which for n classes gets
+        the threshold 1 - 1/n.
 
     Attributes
     ----------
@@ -88,6 +89,8 @@ class Detector(ClassifierMixin, BaseEstimator):
         pipeline = fit_with_groups(clone(self.pipeline), X, y, subjects)
         self.pipeline_ = getattr(pipeline, "best_estimator_", pipeline)
         self.classes_ = np.asarray(self.pipeline_.classes_)
+        if self.alarm is None:
+            alarm.threshold = neutral_threshold(len(self.classes_))
         self.species_constants_ = asdict(species_of(recordings[0]))
         self.channels_ = _channels_read(self.pipeline_, recordings)
         # A pipeline without a Windower keeps the windows of its training rows, whatever the step.

@@ -80,10 +80,11 @@ def test_a_late_sensor_and_a_gap_agree_with_the_file(wearable, people):
 def test_a_real_bedside_record_agrees_with_the_file(data_dir):
     recordings = read_study(data_dir / "icu" / "study.csv")
     X, y, groups = make_dataset(recordings, PressureRise())
-    train = np.isin(groups, np.unique(groups[y == 1])[:4])
+    left_out, *others = np.unique(groups[y == 1])
+    train = np.isin(groups, others)
     pipeline = make_detector(recordings).set_params(classify__n_estimators=20)
     detector = Detector(pipeline).fit(X[train], y[train])
-    unseen = next(r for r in recordings if r.subject not in groups[train])
+    unseen = next(r for r in recordings if r.subject == left_out)
     assert_agrees(detector, unseen, np.linspace(0, 1, 48))
 
 
