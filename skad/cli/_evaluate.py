@@ -99,6 +99,7 @@ def _score(
     simulated: bool = False,
 ) -> None:
     import skad
+    from skad.clinical._alarms import neutral_threshold
     from skad.report._evaluation import Report
     from skad.report._verdict import findings, score_table
 
@@ -107,8 +108,7 @@ def _score(
     with task("Labelling"):
         X, y, groups = skad.make_dataset(recordings, labeler, step=step)
     detector = skad.recipes.make_detector(recordings, window=window, random_state=seed)
-    # Of n balanced classes, "not normal" has probability 1 - 1/n when the signals say nothing.
-    alarm = skad.AlarmRule(1 - 1 / max(len(labeler.classes or ()), 2))
+    alarm = skad.AlarmRule(neutral_threshold(len(labeler.classes or ())))
     with task("Measuring, training and testing") as update:
         assert y is not None
         result = skad.evaluate(
