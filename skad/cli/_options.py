@@ -57,23 +57,19 @@ Seed = Annotated[int, option("--seed", "N", "Seed of all random choices.", min=0
 def labeler_for(events: list[str] | None, recordings: "list[Recording]") -> "Labeler":
     """The labeler that ``--event`` asks for, if these recordings can serve it."""
     from skad.clinical import EventLabels, PressureRise
-    from skad.clinical._series import channels_of, event_spans
+    from skad.clinical._series import channels_of
     from skad.core._errors import InputError
 
-    labels = sorted({label for recording in recordings for label in recording.events["label"]})
-    known = f"Its events are: {', '.join(labels[:30])}." if labels else "It has no events."
-    for event in events or []:
-        if not any(len(event_spans(recording, event)) for recording in recordings):
-            raise InputError(
-                f"The study has no event {event!r}. {known} Check --event, or list the events in "
-                "files of start,stop,label that the study table's events column names."
-            )
-    if not events and not any(channels_of(r, ("bp", "sbp", "map")) for r in recordings):
+    if events:
+        return EventLabels(*events)
+    if not any(channels_of(recording, ("bp", "sbp", "map")) for recording in recordings):
+        labels = sorted({label for recording in recordings for label in recording.events["label"]})
+        known = f"Its events are: {', '.join(labels[:30])}." if labels else "It has no events."
         raise InputError(
             f"Labels come from pressure, but the study has no pressure channel. {known} Label by "
             "an event with --event LABEL, or say which is the pressure with --channel bp=NAME."
         )
-    return EventLabels(*events) if events else PressureRise()
+    return PressureRise()
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from sklearn.metrics import roc_auc_score
 
+from skad.clinical._alarms import neutral_threshold
 from skad.core._checks import one_of
 from skad.core._errors import InputError
 from skad.core._names import split_feature
@@ -121,12 +122,8 @@ def plot_learner_timeline(result: Evaluation, *, ax: Axes | None = None) -> Axes
     order = np.lexsort((times, runs, subjects))
     rows, learners, subjects = rows.iloc[order], learners.iloc[order], subjects[order]
 
-    votes = (
-        (learners > 1 - 1 / len(result.classes))
-        .sum(axis=1)
-        .where(learners.notna().any(axis=1))
-        .to_numpy()
-    )
+    agreeing = learners > neutral_threshold(len(result.classes))
+    votes = agreeing.sum(axis=1).where(learners.notna().any(axis=1)).to_numpy()
     strips = [(plain(name), learners[name].to_numpy()) for name in learners]
     for k in range(1, learners.shape[1] + 1):
         strips.append((f"k = {k}", np.where(np.isnan(votes), np.nan, votes >= k)))

@@ -103,7 +103,7 @@ def test_a_run_ends_plainly_with_each_warning_once(skad_cli, monkeypatch, error,
         ("features study.csv --out out/a.csv --window 5000", "smaller --window"),
         ("features study.csv --out out/a.csv --jobs 0", "--jobs 0"),
         ("evaluate study.csv --out 0.csv", "it is a file"),
-        ("evaluate study.csv --out out --event stress", "Its events are: cold, pinch."),
+        ("evaluate study.csv --out out --event stress", "Its labels are: cold, pinch."),
         ("evaluate 0.csv --species human --out out", "study table"),
     ],
 )
@@ -193,6 +193,12 @@ def test_features_of_a_real_wristband_agree_with_its_own_text(features_of, data_
     assert {"eda", "ppg", "prv", "hr"} <= {
         name.split(".")[0] for name in table.dropna(axis=1, how="all")
     }
+
+
+def test_a_study_without_pressure_is_pointed_to_its_events(skad_cli, data_dir, tmp_path):
+    run = skad_cli("evaluate", data_dir / "stress-e4/study.csv", "--out", tmp_path)
+    assert run.code == 2
+    assert all(words in run.err for words in ("no pressure", "stress", "--event LABEL"))
 
 
 def test_one_bad_file_is_reported_and_the_rest_go_on(skad_cli, study, tmp_path):
