@@ -15,7 +15,8 @@ def judge(found: Candidates, beats: Indices, bands: Bands) -> tuple[Mask, Mask]:
 
     A stretch is trusted for two longest intervals after a peak that noise could not have made,
     as long as the noise grows little and something nearby stands out from it. A beat is in
-    doubt if it resembles no other, and neither did two of the six before it.
+    doubt if it resembles no other or ends a doubled interval, and so did two of the nine before
+    it. Doubled intervals alone raise no doubt: they may be a heart block.
     """
     grid, time_s, correlation = bands.grid, found.time_s, found.match.correlation
     on_verge = found.on_verge & (correlation < ALIKE)
@@ -50,8 +51,19 @@ def judge(found: Candidates, beats: Indices, bands: Bands) -> tuple[Mask, Mask]:
     matters[beats] = True
     artefact = (on_verge | ((found.height > ARTEFACT) & (correlation < ALIKE))) & ~typical
     strange = (correlation[beats] < 0.8) & ~repeats & ~steady
-    doubtful = strange & (trailing_sum(strange & linked, 7) >= 3)
+    # The pause after an ectopic beat is long by nature.
+    odd = strange | (_skipped(intervals_s) & np.append(False, alike[beats])[:-1])
+    end = np.arange(len(beats)) + 1
+    first = np.maximum(np.searchsorted(time_s[beats], time_s[beats] - 2 * trust_s), end - 10)
+    n_odd, n_strange = (np.append(0, np.cumsum(mask)) for mask in (odd, strange))
+    doubtful = odd & (n_odd[end] - n_odd[first] >= 3) & (n_strange[end] > n_strange[first])
     return artefact | (matters & ~(vouched & stands_out)), doubtful
+
+
+def _skipped(intervals_s: Floats) -> Mask:
+    """Whether each interval is about twice the usual one, or more, as if a beat were lost."""
+    recent = np.arange(len(intervals_s))[:, None] - np.arange(1, 8)
+    return intervals_s > 1.75 * np.sort(intervals_s.take(recent, mode="clip"), axis=1)[:, 2]
 
 
 def _repeats(found: Candidates, beats: Indices, bands: Bands) -> Mask:

@@ -141,6 +141,27 @@ def test_beats_are_found_again_after_the_gain_changes(find, gain):
     np.testing.assert_allclose(outside(find(x, fs), 69, 82), outside(beats, 69, 82), atol=0.003)
 
 
+def with_dropped_beats(n_blips):
+    """Every fourth beat is missing after 70 s; blips of no one shape stand in for some."""
+    x, fs, beats = planted(seconds=100, shape="bell")
+    rng = np.random.default_rng(3)
+    for i, at in enumerate(np.rint(beats[beats > 70][::4] * fs).astype(int)):
+        x[at - 15 : at + 15] = rng.normal(0, 0.02, 30)
+        if i % 2 and i < 2 * n_blips:
+            x[at - 70 : at - 30] += rng.normal(0, 0.7, 40)
+    return staged(x, fs)["ecg_beats"].between(78, 100).values
+
+
+def test_the_long_intervals_of_a_heart_block_are_kept():
+    intervals = with_dropped_beats(n_blips=0)
+    assert np.isfinite(intervals).all()
+    assert np.sum(intervals > 1.5) >= 6
+
+
+def test_long_intervals_among_artefacts_are_not_believed():
+    assert not np.any(with_dropped_beats(n_blips=9) > 1.5)
+
+
 DAMAGE = {
     "gap": (lambda x: np.nan * x, "missing samples"),
     "infinite": (lambda x: np.inf + x, "missing samples"),
