@@ -50,6 +50,8 @@ def check_table(estimator: Any, X: Any, *, reset: bool) -> NDArray[np.float64]:
 def check_classes(y: Any, n_rows: int, owner: str) -> tuple[NDArray[Any], NDArray[np.intp]]:
     """Return the classes in y, at least two, and each row's position among them."""
     classes, codes = np.unique(check_labels(y, n_rows, owner), return_inverse=True)
+    if not n_rows:
+        raise InputError(f"{owner} got no rows. Check how X and y were selected.")
     if len(classes) < 2:
         raise InputError(
             f"{owner} needs two classes or more, but y holds one class only ({classes[0]}). "

@@ -1,6 +1,6 @@
 """A forest per modality and per device, joined by voting or stacking."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -80,6 +80,9 @@ class ModalityStackingEnsemble(ClassifierMixin, BaseEstimator):
     feature_names_in_ : ndarray of shape (n_features,)
         Their names, if X had any.
     """
+
+    # With metadata routing switched on, a search's groups come here unasked.
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
 
     def __init__(
         self,
@@ -180,7 +183,7 @@ class ModalityStackingEnsemble(ClassifierMixin, BaseEstimator):
 
     def has_decision(self, X: Any) -> NDArray[np.bool_]:
         """Tell for each row whether any learner has features to decide on."""
-        return is_present(learner_outputs(self, X)).any(axis=1)
+        return np.asarray(is_present(learner_outputs(self, X)).any(axis=1))
 
     def predict_learners(self, X: Any) -> pd.DataFrame:
         """Return a column per learner: its probability of an abnormal class, NaN if it abstains."""

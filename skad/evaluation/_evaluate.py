@@ -139,7 +139,9 @@ def evaluate(
 
 
 def _read_truth(X: Any, y: Any, groups: Any) -> Truth:
-    n_rows = X.shape[0] if hasattr(X, "shape") else len(X)
+    n_rows = len(X) if isinstance(X, list | tuple) else getattr(X, "shape", [0])[0]
+    if not n_rows:
+        raise InputError("X has no rows. Pass the X of make_dataset, or a table of features.")
     classes, codes = check_classes(y, n_rows, "evaluate")
     subjects = find_subjects(X, groups, n_rows)
     if subjects is None:
@@ -246,8 +248,9 @@ def _run_controls(course: Course, truth: Truth, rows: Splits, detector: Run) -> 
     }
     if detector.alarms is None:
         return {name: Run(answers, None) for name, answers in controls.items()}
-    # The detector's threshold suits its own probabilities. A control's are 0.5 if it knows nothing.
-    rules = [(np.arange(len(time)), clone(detector.alarms.rule).set_params(threshold=0.5 + 1e-6))]
+    # The detector's threshold suits its own probabilities. A control must only know something.
+    threshold = 1 - 1 / len(truth.classes) + 1e-6
+    rules = [(np.arange(len(time)), clone(detector.alarms.rule).set_params(threshold=threshold))]
     return {name: Run(each, Alarms(course, truth, each, rules)) for name, each in controls.items()}
 
 

@@ -25,7 +25,7 @@ from skad.evaluation._scorer import PooledScorer
 class Learners(NamedTuple):
     """All that is kept of a fold's ensemble: enough to aggregate its outputs in other ways."""
 
-    sensors: dict[str, set[tuple[str, ...]]]  # each learner's (device, modality) pairs
+    sensors: dict[str, set[tuple[str, str]]]  # each learner's (device, modality) pairs
     columns: Codes  # where the ensemble's classes stand among all
     outputs: Floats
     rule: Rule
@@ -50,7 +50,7 @@ def make_splits(cv: Any, truth: Truth) -> list[tuple[Codes, Codes]]:
         )
     if cv is None:
         cv = LeaveOneGroupOut()
-    elif isinstance(cv, int) and cv > 1:
+    elif isinstance(cv, int | np.integer) and cv > 1:
         cv = GroupKFold(cv)
     elif not hasattr(cv, "get_n_splits"):
         raise InputError(f"cv must be None, a number of folds or a splitter, not {cv!r}.")

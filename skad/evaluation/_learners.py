@@ -182,14 +182,14 @@ def learner_table(
     return pd.concat(repeats)
 
 
-def _sensors(result: Evaluation) -> dict[str, set[tuple[str, ...]]]:
+def _sensors(result: Evaluation) -> dict[str, set[tuple[str, str]]]:
     """Return all folds' learners, which differ if a selector comes first, and what they read."""
     if not isinstance(result, Evaluation) or not any(result._ensembles):
         raise InputError(
             "This analysis needs the result of evaluate for an estimator that ends in a "
             "ModalityStackingEnsemble."
         )
-    sensors: dict[str, set[tuple[str, ...]]] = {}
+    sensors: dict[str, set[tuple[str, str]]] = {}
     for folds in result._ensembles:
         for _, fold in folds:
             for name, pairs in fold.sensors.items():

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterable
 from functools import partial
+from numbers import Integral
 from typing import Any
 
 from sklearn.utils.parallel import Parallel, delayed
 
-from skad.core._errors import distinct_warnings, warn
+from skad.core._errors import InputError, distinct_warnings, warn
 
 
 class Runner:
@@ -15,6 +16,8 @@ class Runner:
     def __init__(
         self, total: int, n_jobs: int | None, progress: Callable[[int, int], object] | None
     ) -> None:
+        if n_jobs == 0 or not isinstance(n_jobs, Integral | None):
+            raise InputError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
         self.total, self.n_jobs, self.done = total, n_jobs, 0
         self.progress = progress or (lambda done, total: None)
 

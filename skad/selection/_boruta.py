@@ -1,6 +1,6 @@
 """Boruta with TreeSHAP importances, and shadows that keep the dependence between rows."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -77,6 +77,9 @@ class BorutaShapSelector(Selector):
     A feature is judged by its values, never by when it is missing. Constant and empty columns
     are rejected without a trial.
     """
+
+    # With metadata routing switched on, a search's groups come here unasked.
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
 
     def __init__(
         self,

@@ -67,8 +67,15 @@ def test_the_sensors_of_the_paper_give_its_nine_learners():
     names = "patch.ecg patch.hrv patch.hr patch.resp_rate wrist.ppg wrist.prv wrist.eda wrist.temp"
     X, y = cohort([f"union__{n}.x" for n in [*names.split(), "torso.temp", "torso.core_temp"]])
     assert ensemble("vote", modalities="sensor").fit(X, y).modalities_ == {
-        "ecg": [0, 1], "hr": [2], "resp_rate": [3], "ppg": [4, 5], "eda": [6],
-        "temp": [7, 8, 9], "patch": [0, 1, 2, 3], "wrist": [4, 5, 6, 7], "torso": [8, 9],
+        "ecg": [0, 1],
+        "hr": [2],
+        "resp_rate": [3],
+        "ppg": [4, 5],
+        "eda": [6],
+        "temp": [7, 8, 9],
+        "patch": [0, 1, 2, 3],
+        "wrist": [4, 5, 6, 7],
+        "torso": [8, 9],
     }
 
 

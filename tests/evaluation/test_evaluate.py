@@ -7,7 +7,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn import metrics
+from sklearn import config_context, metrics
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.dummy import DummyClassifier
 from sklearn.linear_model import LinearRegression, LogisticRegression
@@ -180,8 +180,8 @@ def test_repeats_change_the_seed_and_can_be_repeated(study):
 def backend(request):
     if request.param == "dask":
         distributed = pytest.importorskip("distributed")
-        in_process = {"processes": False, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-        with distributed.Client(**in_process):
+        local = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+        with distributed.Client(processes=False, n_workers=1, **local):
             yield request.param
     else:
         yield request.param
@@ -218,6 +218,16 @@ def test_groups_reach_a_step_without_an_index(study, log):
     X, y, groups = study(3)
     evaluate(make_pipeline(Echo()), X.to_numpy(), y, groups)
     assert set(log[0][0].groups_) == {"s01", "s02"}
+
+
+def test_a_search_works_with_metadata_routing_switched_on(study):
+    steps = skad.BorutaShapSelector(1), skad.ModalityStackingEnsemble("vote", n_estimators=3)
+    search = GridSearchCV(make_pipeline(*steps), {}, cv=2, error_score="raise")
+    X, y, groups = study(4, effect=9)
+    with config_context(enable_metadata_routing=True):
+        result = evaluate(search, X.to_numpy(), y, groups, cv=2)
+    assert result.metrics["roc_auc"] > 0.9
+    assert not any("does not know the subjects" in message for message in result.warnings)
 
 
 def test_folds_that_split_a_subject_are_warned_of(study):
@@ -265,10 +275,11 @@ def test_episode_scores_of_planted_alarms(study):
     assert all(each.keys() == result.metrics.keys() for each in result.controls.values())
 
 
-def test_a_clock_that_knows_nothing_raises_no_alarm(study):
-    X, _, groups = study(4)
-    result = evaluate(LINEAR, X, groups < "s02", groups, alarm=skad.AlarmRule(), cv=2)
-    assert result.predictions["elapsed_time_probability"].tolist() == pytest.approx([0.5] * 160)
+@pytest.mark.parametrize("n_classes", [2, 4])
+def test_a_clock_that_knows_nothing_raises_no_alarm(study, n_classes):
+    X, _, groups = study()
+    result = evaluate(LINEAR, X, np.arange(320) // 40 % n_classes, groups, alarm=skad.AlarmRule())
+    np.testing.assert_allclose(result.predictions["elapsed_time_probability"], 1 - 1 / n_classes)
     assert result.controls["elapsed_time"]["false_alarms_per_hour"] == 0
 
 
@@ -318,6 +329,8 @@ def test_the_documented_recipe_runs_as_written():
         ({"estimator": LinearRegression()}, "classifier"),
         ({"estimator": GridSearchCV(LINEAR, {}, refit=False)}, "refit=True"),
         ({"estimator": GridSearchCV(LINEAR, {}), "groups": [1, 2] * 160}, "two training subjects"),
+        ({"X": None}, "no rows"),
+        ({"n_jobs": 0}, "n_jobs"),
         ({"n_repeats": 0}, "n_repeats"),
         ({"cv": ShuffleSplit()}, "one prediction for each row"),
         ({"cv": 9}, "cannot split"),
