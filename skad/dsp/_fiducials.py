@@ -6,7 +6,6 @@ from functools import lru_cache
 import numpy as np
 from numba import njit
 from numpy.typing import NDArray
-from scipy.linalg import convolution_matrix
 
 from skad.dsp._filters import Floats, as_floats, fir_filter
 from skad.dsp._qrs import vertex
@@ -22,19 +21,7 @@ def dominant_waves(
     A wave of the `preferred` sign, or the earlier one where that is 0, keeps the place unless
     the other is clearly larger. So R and S of one size do not take turns.
     """
-    filters = _wave_filters(width)
-    half, reach = len(filters) // 2, filters.shape[1] // 2
-    nearest = np.rint(centres).astype(np.intp)
-    pieces = x.take(nearest[:, None] + np.arange(-half, half + 1), mode="clip")
-    with np.errstate(invalid="ignore"):
-        pieces = pieces - pieces[:, half, None]
-    waves = np.where(np.isfinite(pieces), pieces, 0.0) @ filters
-    up, down = waves.argmax(axis=1), waves.argmin(axis=1)
-    sign = np.where(preferred == 0, np.where(up < down, 1, -1), preferred)
-    lead = np.where(sign > 0, waves.max(axis=1), -waves.min(axis=1))
-    other = np.where(sign > 0, -waves.min(axis=1), waves.max(axis=1))
-    sign = np.where(other > np.where(preferred == 0, 1.4, 2.0) * lead, -sign, sign)
-    return (nearest - reach + np.where(sign > 0, up, down)).astype(np.float64), sign
+    return _dominant_waves(as_floats(x), centres, preferred, *_wave_filters(width))
 
 
 def refine(x: Floats, positions: Floats, signs: NDArray[np.intp], width: float) -> Floats:
@@ -49,11 +36,37 @@ def qrs_widths(x: Floats, positions: Floats, width: float) -> Floats:
 
 
 @lru_cache(maxsize=32)
-def _wave_filters(width: float) -> Floats:
-    """A column per position: smooth, and subtract the level that a T wave or wander has moved."""
+def _wave_filters(width: float) -> tuple[Floats, int]:
+    """Taps that smooth, and subtract the level that a T wave or wander has moved; their reach."""
     narrow, wide = _bell(_BLUR * width), _bell(0.45 * width)
-    taps = np.pad(narrow, (len(wide) - len(narrow)) // 2) - wide
-    return convolution_matrix(taps, 2 * max(2, round(0.7 * width)) + 1)
+    return np.pad(narrow, (len(wide) - len(narrow)) // 2) - wide, max(2, round(0.7 * width))
+
+
+@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+def _dominant_waves(
+    x: Floats, centres: Floats, preferred: NDArray[np.intp], taps: Floats, reach: int
+) -> tuple[Floats, NDArray[np.intp]]:
+    positions, signs = np.empty(len(centres)), np.empty(len(centres), np.intp)
+    half = reach + len(taps) // 2
+    piece, wave = np.empty(2 * half + 1), np.empty(2 * reach + 1)
+    for i in range(len(centres)):
+        at = round(centres[i])
+        level = x[min(max(at, 0), len(x) - 1)]
+        for k in range(len(piece)):
+            value = x[min(max(at - half + k, 0), len(x) - 1)] - level
+            piece[k] = value if np.isfinite(value) else 0.0
+        up = down = 0
+        for j in range(len(wave)):
+            total = 0.0
+            for k in range(len(taps)):
+                total += taps[k] * piece[np.uintp(j + k)]
+            wave[j] = total
+            up, down = j if total > wave[up] else up, j if total < wave[down] else down
+        sign = preferred[i] or (1 if up < down else -1)
+        lead, other = (wave[up], -wave[down]) if sign > 0 else (-wave[down], wave[up])
+        signs[i] = -sign if other > (2.0 if preferred[i] else 1.4) * lead else sign
+        positions[i] = at - reach + (up if signs[i] > 0 else down)
+    return positions, signs
 
 
 @lru_cache(maxsize=32)

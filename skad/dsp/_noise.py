@@ -70,11 +70,12 @@ def _repeats(found: Candidates, beats: Indices, bands: Bands) -> Mask:
     """Whether each beat that is unlike the pattern is like the last such one, as ectopics are."""
     same = np.zeros(len(beats), dtype=bool)
     odd = np.flatnonzero(found.match.correlation[beats] <= ALIKE)
-    if len(odd) > 1:
-        at, energy = found.at[beats[odd]], bands.pattern.energy if bands.pattern else np.zeros(3)
-        fit = bands.match(at[1:], bands.shapes_at(at[:-1]), energy)
-        recent = np.diff(found.time_s[beats[odd]]) < 2 * bands.grid.longest_s
-        same[odd[1:]] = recent & (fit.correlation > ALIKE) & (fit.gain > 2 / 3) & (fit.gain < 1.5)
+    recent = np.diff(found.time_s[beats[odd]]) < 2 * bands.grid.longest_s
+    earlier, later = odd[:-1][recent], odd[1:][recent]
+    if len(later):
+        energy = bands.pattern.energy if bands.pattern else np.zeros(3)
+        fit = bands.match(found.at[beats[later]], bands.shapes_at(found.at[beats[earlier]]), energy)
+        same[later] = (fit.correlation > ALIKE) & (fit.gain > 2 / 3) & (fit.gain < 1.5)
     return same & (found.contrast[beats] > LEAST_CONTRAST)
 
 

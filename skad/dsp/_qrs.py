@@ -129,9 +129,7 @@ class Bands:
 
     def shapes_at(self, at: Indices) -> Singles:
         """Cut out the waves around each position, shape (n_positions, n_bands, n_samples)."""
-        half = round(1.1 * self.grid.width)
-        around = at[:, None] + np.arange(-half, half + 1)
-        return np.ascontiguousarray(self.waves.take(around, axis=1, mode="clip").swapaxes(0, 1))
+        return _cut(self.waves, at, round(1.1 * self.grid.width))
 
     def match(self, at: Indices, shapes: Singles, energy: Floats) -> Match:
         """Fit the `shapes`, in turn, near each position, with more weight on quiet bands."""
@@ -278,6 +276,16 @@ def _peaks(
     for i in range(found):
         heights[i] = np.sqrt(heights[i])
     return hops[:found], heights[:found], total[4 : n + 2 : _HOPS_PER_CELL]
+
+
+@njit(cache=True, nogil=True)
+def _cut(waves: Singles, at: Indices, half: int) -> Singles:
+    shapes = np.empty((len(at), len(waves), 2 * half + 1), np.float32)
+    for i in range(len(at)):
+        for band in range(len(waves)):
+            for j in range(2 * half + 1):
+                shapes[i, band, j] = waves[band, min(max(at[i] - half + j, 0), waves.shape[1] - 1)]
+    return shapes
 
 
 @njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})
