@@ -10,16 +10,25 @@ import sys
 import tempfile
 import time
 import warnings
+from collections import Counter
+from itertools import product
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from harness import DATA
+from sklearn.ensemble import RandomForestClassifier
+from sklearn.model_selection import GridSearchCV
 
 import skad
 from skad.cli import main as skad_command
 from skad.datasets import simulate_people, simulate_rats
 from skad.recipes import make_detector, skna_detector, wearable_detector
 
+INTERVAL_FEATURES = (
+    *("mean_hr_bpm", "min_hr_bpm", "max_hr_bpm", "mean_nn_ms", "median_nn_ms", "p20_nn_ms"),
+    *("p80_nn_ms", "sdnn_ms", "cv_nn", "rmssd_ms", "pnn50", "sd1_sd2"),
+)
 COLUMNS = ("AUC", "AUC within subjects", "Macro F1", "Sensitivity", "Specificity", "Coverage")
 
 
@@ -73,6 +82,28 @@ def sit_stand():
     score("sit-stand, labels shuffled", make_detector(people), X, shuffled(y), groups)
 
 
+def sit_stand_windows():
+    """A plain forest for each window; then window and features chosen in the training folds."""
+    people = skad.read_study(DATA / "sit-stand" / "study.csv")
+    X, y, groups = skad.make_dataset(people, skad.PressureRise())
+    tables = {s: make_detector(people, window=s)[:-3].fit_transform(X) for s in (10, 30, 60)}
+    forest = RandomForestClassifier(50, class_weight="balanced", min_samples_leaf=5)
+    for seconds, table in tables.items():
+        plain = table[[f"hrv.{name}_diff" for name in INTERVAL_FEATURES]]
+        score(f"sit-stand, plain forest on 12 HRV changes, {seconds} s", forest, plain, y, groups)
+
+    table = pd.concat([table.add_prefix(f"{s}s__") for s, table in tables.items()], axis=1)
+    choices = [
+        {"all": [f"{seconds}s__{modality}.*{ending}"]}
+        for seconds, modality, ending in product(tables, ("hrv", "*"), ("_diff", ""))
+    ]
+    learner = skad.ModalityStackingEnsemble("vote", n_estimators=50)
+    search = GridSearchCV(learner, {"modalities": choices}, cv=3, scoring="roc_auc")
+    result = skad.evaluate(search, table, y, groups, cv=11)
+    show("sit-stand, window and features chosen in the training folds", result.to_dict())
+    print("  chosen:", Counter(str(fold["best_params"]) for fold in result.settings["folds"]))
+
+
 def stress():
     command("stress-e4", "--event", "stress")
 
@@ -94,7 +125,14 @@ def people():
     score("simulated people, `wearable_detector`", wearable_detector(), X, y, groups)
 
 
-PARTS = {"sit-stand": sit_stand, "stress-e4": stress, "icu": icu, "rats": rats, "people": people}
+PARTS = {
+    "sit-stand": sit_stand,
+    "sit-stand-windows": sit_stand_windows,
+    "stress-e4": stress,
+    "icu": icu,
+    "rats": rats,
+    "people": people,
+}
 
 
 def main(parts=PARTS):

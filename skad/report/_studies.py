@@ -64,7 +64,7 @@ def plot_window_sweep(
         ax.bar_label(bars, np.where(differs, "*", ""))
     ax.set_xticks(range(len(learners)), [plain(name, most=14) for name in learners])
     ax.set_ylabel(SCORE_NAMES.get(metric, metric))
-    legend_above(ax, columns=3)
+    legend_above(ax, columns=len(windows) if len(windows) <= 4 else 3)
     return ax
 
 
@@ -187,4 +187,6 @@ def _draw_decision(ax: Axes, values: Any, data: Any, names: list[str], most: int
     ax.barh(range(len(bars)), bars, 0.7, color=[RED if bar > 0 else BLUE for bar in bars])
     ax.set_yticks(range(len(bars)), labels)
     ax.set_ylim(len(bars) - 0.4, -0.6)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.tick_params(labelsize="small")
     ax.axvline(0, color=GREY, linewidth=0.5)
