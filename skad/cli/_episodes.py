@@ -102,7 +102,7 @@ def episodes(
             files.csv(f"{main}.csv", sheets[main])
             files.text("report.html", episodes_page(source.name, results, notes, settings).html())
         shown = ["subject", "run", "day", "valid_h", "sbp_mmhg", "hr_bpm"]
-        shown += [] if means_only else ["n_episodes", "episodes_per_h"]
+        shown += [] if means_only else ["n_episodes", "episodes_per_hour"]
         show_table(sheets["summary"][shown])
         say(f"\nResults: {', '.join(map(str, files.written))}")
 

@@ -186,7 +186,7 @@ def _judged(recording: Recording, series: Series, rule: EpisodeRule) -> tuple[Se
         )
     present = ~np.isnan(require(recording, series, f"{rule.pressure}_mmhg", "the rule"))
     series = without_events(recording, series if present.all() else series.take(present), rule)
-    if rule.needs_rate:
+    if rule._needs_rate:
         require(recording, series, "hr_bpm", "the rule")
     if rule.hr_bpm is not None:
         series = _within_rate_limits(recording, series, *rule.hr_bpm)

@@ -240,7 +240,7 @@ class EpisodeLabels(Labeler):
         """Return every pressure channel, its device's rates, and the rate that the rule reads."""
         pressures = channels_of(recording, PRESSURE_KINDS)
         devices, read = set(map(device_of, pressures)), None
-        if as_rule(self.rule, recording).needs_rate:
+        if as_rule(self.rule, recording)._needs_rate:
             with suppress(UnusablePressure):
                 read = rate_channel(recording, pressure_channel(recording, self.channel))
         rates = channels_of(recording, RATE_KINDS)

@@ -46,7 +46,7 @@ def day_and_night(
     DataFrame
         The columns of `by`; ``valid_h``, the hours of data that the rule could judge; the means
         over time ``sbp_mmhg``, ``dbp_mmhg``, ``map_mmhg`` and ``hr_bpm``; ``n_episodes`` that
-        started then, and ``episodes_per_h`` of valid data. If the rule refuses the data, there
+        started then, and ``episodes_per_hour`` of valid data. If the rule refuses the data, there
         is a warning, those two are NaN, and ``valid_h`` counts all plausible pressure.
     """
     rule = as_rule(rule, recording)
@@ -114,7 +114,7 @@ def summarise(minutes: pd.DataFrame, by: str | Sequence[str]) -> pd.DataFrame:
     table = sums[["valid_h"]].assign(**{n: sums[n] / sums[f"{n} weight"] for n in _MEANS})
     counted = sums["n_episodes"].where(sums["valid_h"] > 0)
     table["n_episodes"] = counted.astype(int) if counted.notna().all() else counted
-    table["episodes_per_h"] = counted / sums["valid_h"]
+    table["episodes_per_hour"] = counted / sums["valid_h"]
     return table.reset_index()
 
 

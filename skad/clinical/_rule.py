@@ -121,7 +121,7 @@ class EpisodeRule:
         return replace(rule, **changes)
 
     @property
-    def needs_rate(self) -> bool:
+    def _needs_rate(self) -> bool:
         """Whether the rule reads the heart rate."""
         return self.hr_bpm is not None or self.hr_change_bpm is not None
 

@@ -23,7 +23,7 @@ _HEADINGS = {
     "max_sbp_mmhg": "Highest systolic (mmHg)", "min_hr_bpm": "Lowest rate (bpm)",
     "hr_drop_bpm": "Fall in rate (bpm)", "valid_h": "Valid data (h)",
     "sbp_mmhg": "Systolic (mmHg)", "dbp_mmhg": "Diastolic (mmHg)", "map_mmhg": "Mean (mmHg)",
-    "hr_bpm": "Rate (bpm)", "n_episodes": "Episodes", "episodes_per_h": "Episodes per hour",
+    "hr_bpm": "Rate (bpm)", "n_episodes": "Episodes", "episodes_per_hour": "Episodes per hour",
     "lf_hf_supine": "LF/HF lying", "lf_hf_sitting": "LF/HF sitting",
     "lf_hf_deep_breathing": "LF/HF breathing deeply", "dos": "DOS", "drs": "DRS", "ror": "ROR",
     "sympathetic_pct": "Sympathetic (%)", "parasympathetic_pct": "Parasympathetic (%)",

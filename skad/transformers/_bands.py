@@ -17,7 +17,7 @@ def band_catalog(modality: str, unit: str, bands: Mapping[str, Band]) -> list[Fe
         rows += [
             (f"{name}_{unit}", f"Power in {band}", least_s[name]),
             (f"{name}_peak_hz", f"Frequency of the peak in {band}", least_s[name]),
-            (f"{name}_peak_{unit}_hz", f"Power density at the peak in {band}", least_s[name]),
+            (f"{name}_peak_{unit}_per_hz", f"Power density at the peak in {band}", least_s[name]),
         ]
     rows += [
         (f"total_{unit}", "Power up to the top of the highest band", min(least_s.values())),
@@ -37,5 +37,5 @@ def band_columns(unit: str, bands: Mapping[str, Band], found: BandPowers) -> dic
     for name, power, peak_hz, peak_density in zip(bands, *found, strict=False):
         columns[f"{name}_{unit}"] = power
         columns[f"{name}_peak_hz"] = peak_hz
-        columns[f"{name}_peak_{unit}_hz"] = peak_density
+        columns[f"{name}_peak_{unit}_per_hz"] = peak_density
     return columns | {"lf_hf": ratio(columns[f"lf_{unit}"], columns[f"hf_{unit}"])}

@@ -34,7 +34,7 @@ class Catch22Features(FeatureStage):
     A window gives NaN throughout if it has under 12 samples, is constant, or has any gap. A
     feature that pycatch22 cannot estimate is NaN too, not its stand-in value.
 
-    Needs the extra: ``pip install "skad[catch22]"``. pycatch22 is licensed under the GPL.
+    Needs the extra: ``pip install ".[catch22]"``. pycatch22 is licensed under the GPL.
 
     Parameters
     ----------
@@ -128,8 +128,8 @@ def _pycatch22() -> ModuleType:
         pycatch22 = None
     if not hasattr(pycatch22, "feature_table"):  # before 1.0 the features had other definitions
         raise InputError(
-            "Catch22Features needs pycatch22 1.0 or later. Install it with: "
-            'pip install "skad[catch22]"'
+            "Catch22Features needs pycatch22 1.0 or later. In skad's folder, run: "
+            'pip install ".[catch22]"'
         )
     return pycatch22
 

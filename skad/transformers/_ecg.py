@@ -1,6 +1,7 @@
 """Stages that clean an ECG and find its beats."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY
 
 import numpy as np
 from numpy.typing import NDArray
@@ -46,6 +47,7 @@ class ECGCleaner(SignalStage):
     adds = ("ecg_clean",)
 
     method: str = "bandpass"
+    _: KW_ONLY
     mains: float | str | None = "auto"
     band_hz: tuple[float, float] | None = None
     smoothing_ms: float | None = None

@@ -60,7 +60,7 @@ _CATALOG = [
         for feature in _OF_EACH_PART
     ),
     Feature("eda.scr_count", "Responses that peak in the window", additive=True),
-    Feature("eda.scr_per_min", "Responses per usable minute"),
+    Feature("eda.scr_rate_per_min", "Responses per usable minute"),
     Feature("eda.scr_amplitude_us", "Their mean rise from trough to peak; NaN if there is none"),
     Feature("eda.scr_max_amplitude_us", "Their largest rise"),
     Feature("eda.scr_total_amplitude_us", "The sum of their rises", additive=True),
@@ -82,8 +82,6 @@ class EDAFeatures(FeatureStage):
     ----------
     min_amplitude_us : float, default=0.03
         The least rise that is a response, in µS. It must also be five times the recent noise.
-    relative, channels, fs, species, unit
-        See :class:`~skad.core.FeatureStage`.
     """
 
     _: KW_ONLY
@@ -128,7 +126,7 @@ class EDAFeatures(FeatureStage):
         amplitude_us = responses.amplitude_us
         found |= {
             "eda.scr_count": (last - first).astype(float),
-            "eda.scr_per_min": ratio(60 * (last - first), usable * (stop - start)),
+            "eda.scr_rate_per_min": ratio(60 * (last - first), usable * (stop - start)),
             "eda.scr_amplitude_us": window_mean(amplitude_us, first, last),
             "eda.scr_max_amplitude_us": window_quantiles(amplitude_us, first, last, [1])[0],
             "eda.scr_total_amplitude_us": window_sum(amplitude_us, first, last),

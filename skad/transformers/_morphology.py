@@ -66,8 +66,6 @@ class ECGMorphologyFeatures(FeatureStage):
         Beats whose QRS correlates under 0.9 with this span's usual beat, or is under half or
         over twice its size, are left out. ``"baseline"`` is the way of Fuchs et al.; it gives
         NaN for good once the electrodes have moved.
-    relative, channels, fs, species, unit
-        See :class:`~skad.core.FeatureStage`.
     """
 
     _: KW_ONLY

@@ -29,19 +29,17 @@ class PPGCleaner(SignalStage):
 
     Parameters
     ----------
-    method : {"causal", "fuchs"}, default="causal"
-        ``"causal"`` uses symmetric filters that look 1.2 s ahead. ``"fuchs"`` is the paper's
+    method : {"bandpass", "fuchs"}, default="bandpass"
+        ``"bandpass"`` uses symmetric filters that look 1.2 s ahead. ``"fuchs"`` is the paper's
         0.25-10 Hz Butterworth filter, run both ways, and an airPLS baseline. It needs the whole
         recording, so it cannot run live.
     polarity : {"auto", 1, -1}, default="auto"
         -1 turns the signal over, as raw reflected light needs. ``"auto"`` chooses the way in
         which the baseline's pulses rise faster than they fall.
-    channels, fs, species, unit
-        See :class:`~skad.core.SignalStage`.
     """
 
+    method: str = "bandpass"
     _: KW_ONLY
-    method: str = "causal"
     polarity: str | int = "auto"
 
     kinds = ("ppg",)
@@ -54,7 +52,7 @@ class PPGCleaner(SignalStage):
 
     def check(self, recording: Recording, channel: str) -> None:
         """Refuse unknown options, and a rate too low to show the species' pulses."""
-        one_of("method", self.method, ("causal", "fuchs"))
+        one_of("method", self.method, ("bandpass", "fuchs"))
         one_of("polarity", self.polarity, ("auto", 1, -1))
         what, species = f"{recording._name}: the PPG {channel!r}", species_of(recording)
         fs, least_fs = rate_of(recording[channel], what), math.ceil(4 * species.hr_bpm[1] / 60)
@@ -68,7 +66,7 @@ class PPGCleaner(SignalStage):
         """Clean one channel."""
         raw, species = recording[channel], species_of(recording)
         sign = _polarity(recording, channel) if self.polarity == "auto" else int(self.polarity)
-        if self.method == "causal":
+        if self.method == "bandpass":
             return {"ppg_clean": _cleaned(raw, species, sign)}
         slow = _decimated(raw, species)
         clean = clean_ppg_offline(sign * slow.read(), rate_of(slow), species=species)
@@ -89,8 +87,6 @@ class PulseDetector(SignalStage):
         Also reject pulses whose skewness, kurtosis or signal-to-noise ratio is worse than the
         subject's at baseline by this many robust standard deviations, as Fuchs et al. do.
         Off by default, because vasoconstriction changes the pulse too.
-    channels, fs, species, unit
-        See :class:`~skad.core.SignalStage`.
     """
 
     _: KW_ONLY

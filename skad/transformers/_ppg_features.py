@@ -36,7 +36,7 @@ _MEANINGS = {
     "amplitude_au": "Height of the systolic peak over the foot",
     "amplitude_cv": "Its coefficient of variation from pulse to pulse",
     "npv": "Normalised pulse volume: height over the raw level; NaN if the device removes that",
-    "perfusion_percent": "Range of the pulses over the raw level; NaN likewise",
+    "perfusion_pct": "Range of the pulses over the raw level; NaN likewise",
     "snr_db": "Power of the average pulse over that of the differences from it, at most 40 dB",
     "duration_ms": "Foot to foot",
     "upstroke_time_ms": "Foot to steepest rise",
@@ -105,8 +105,6 @@ class PPGFeatures(FeatureStage):
     arrival_time : bool, default=True
         Add the pulse arrival time if the recordings given to `fit` have an ECG. It is NaN where
         the pulses do not keep step with the beats, as when the clocks differ.
-    relative, channels, fs, species, unit
-        See :class:`~skad.core.FeatureStage`.
     """
 
     _: KW_ONLY
@@ -182,7 +180,7 @@ class PPGFeatures(FeatureStage):
         level = scale * np.abs(window_mean(raw, until - lengths, until))
         level[level < found["range_au"]] = np.nan  # light never varies by more than it is
         found["npv"] = ratio(found["amplitude_au"], level)
-        found["perfusion_percent"] = 100 * ratio(found["range_au"], level)
+        found["perfusion_pct"] = 100 * ratio(found["range_au"], level)
 
         if self.arrival_time and (ecg := _ecg_beside(recording, channel)):
             delays_s = _arrival_times(recording, channel, ecg)

@@ -60,7 +60,7 @@ _BURSTS = (
     Feature("skna.burst_time_pct", "Share of the usable signal that lies in bursts"),
     Feature("skna.burst_duration_s", "Mean duration of the bursts; NaN without any"),
     Feature("skna.burst_amplitude_uv", "Mean peak of the bursts; NaN without any"),
-    Feature("skna.burst_area_uvs", "Area of all bursts above the threshold", additive=True),
+    Feature("skna.burst_area_uv_s", "Area of all bursts above the threshold", additive=True),
 )
 _LEAST_REST_S = 10.0  # Less gives too unsteady a standard deviation.
 
@@ -250,7 +250,7 @@ class BurstFeatures(FeatureStage):
             "burst_time_pct": ratio(100 * time_s, usable_s),
             "burst_duration_s": duration_s,
             "burst_amplitude_uv": amplitude,
-            "burst_area_uvs": area,
+            "burst_area_uv_s": area,
         }
         usable = usable_s >= LEAST_COVERAGE * (stop - start)
         return {f"skna.{name}": np.where(usable, values, np.nan) for name, values in found.items()}
@@ -268,7 +268,7 @@ class BurstFeatures(FeatureStage):
         Returns
         -------
         DataFrame
-            A row per burst: ``start`` and ``stop`` in seconds, ``amplitude_uv`` and ``area_uvs``.
+            A row per burst: ``start`` and ``stop`` in seconds, ``amplitude_uv`` and ``area_uv_s``.
             The threshold is in ``attrs["threshold_uv"]``; it is NaN without a usable baseline.
         """
         self.check(recording, channel)
@@ -279,7 +279,7 @@ class BurstFeatures(FeatureStage):
         amplitude, area = burst_sizes(iskna.values, lo, hi, fs, threshold=threshold)
         start, stop = iskna.start + lo / fs, iskna.start + hi / fs
         table = pd.DataFrame(
-            {"start": start, "stop": stop, "amplitude_uv": amplitude, "area_uvs": area}
+            {"start": start, "stop": stop, "amplitude_uv": amplitude, "area_uv_s": area}
         )
         table.attrs["threshold_uv"] = threshold
         return table

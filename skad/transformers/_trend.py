@@ -70,9 +70,9 @@ class TrendFeatures(FeatureStage):
     hold_s : float, optional
         Carry the last valid reading across gaps for this many seconds, as Fuchs et al. do. By
         default a reading stands until the next is due, so a gap stays missing.
-    relative, channels, fs, species, unit
-        See :class:`~skad.core.FeatureStage`. An array is a skin temperature unless `channels`
-        names another kind.
+    channels : str or list of str, optional
+        Channels or kinds to work on. By default, all but the pressures. An array is a skin
+        temperature unless this names another kind.
     """
 
     _: KW_ONLY

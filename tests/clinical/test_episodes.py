@@ -275,7 +275,7 @@ def test_hours_and_phases_count_only_valid_time():
     hours = day_and_night(recording)
     assert hours[["day", "hour", "n_episodes"]].to_numpy().tolist() == [[1, 23, 1], [2, 0, 0]]
     assert hours["valid_h"].tolist() == pytest.approx([0.5, 0.25], abs=1e-3)
-    assert hours["episodes_per_h"].tolist() == pytest.approx([2, 0], abs=1e-3)
+    assert hours["episodes_per_hour"].tolist() == pytest.approx([2, 0], abs=1e-3)
     assert hours["sbp_mmhg"].tolist() == pytest.approx([120 + 40 * 40 / 1800, 130], abs=0.01)
     phases = day_and_night(recording, "phase", lights=("23:40", "00:05"))
     assert phases["phase"].tolist() == ["light", "dark"]

@@ -119,5 +119,5 @@ def test_it_is_a_modality_of_the_ensemble():
 
 def test_a_missing_extra_gives_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "pycatch22", None)
-    with pytest.raises(InputError, match=r"pip install \"skad\[catch22\]\""):
+    with pytest.raises(InputError, match=r"pip install \"\.\[catch22\]\""):
         Catch22Features(fs=1, species="rat").fit(np.ones((1, 50)))

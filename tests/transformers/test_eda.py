@@ -21,7 +21,7 @@ def test_planted_responses_are_counted_and_measured(fs, noise_us):
     x = eda(ONSETS, 181, fs)
     found = table(x + noise_us * np.random.default_rng(0).normal(size=len(x)), fs)
     assert found["scr_count"].tolist() == [2, 1, 0, 3]
-    assert found["scr_per_min"].tolist() == [4, 2, 0, 6]
+    assert found["scr_rate_per_min"].tolist() == [4, 2, 0, 6]
     some = found.drop(150)
     np.testing.assert_allclose(some["scr_amplitude_us"], 0.5, rtol=0.1)
     assert some["scr_rise_time_s"].between(1.18 - 1 / fs, 2.3).all()

@@ -136,7 +136,7 @@ def test_one_missing_sample_costs_no_window(ecg, expected):
 def test_a_huge_artefact_leaves_other_windows_alone(ecg, expected, time):
     x = ecg.copy()
     x[time * FS : time * FS + 200] += 100 * np.ptp(ecg) * np.random.default_rng(0).normal(size=200)
-    names = [*STEADY, "skna.burst_area_uvs"]
+    names = [*STEADY, "skna.burst_area_uv_s"]
     np.testing.assert_allclose(table(x).drop(120)[names], expected.drop(120)[names], rtol=0.05)
 
 

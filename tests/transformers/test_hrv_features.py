@@ -87,7 +87,7 @@ def test_lf_hf_is_the_ratio_of_squared_amplitudes_and_a_peak_has_the_tapers_heig
     found = table(ibi(ms))
     np.testing.assert_allclose(found["hrv.lf_hf"], 4, rtol=0.1)
     # A Hann taper spreads a line over 1.5 / duration.
-    np.testing.assert_allclose(found["hrv.lf_peak_ms2_hz"], 450 * 60 / 1.5, rtol=0.05)
+    np.testing.assert_allclose(found["hrv.lf_peak_ms2_per_hz"], 450 * 60 / 1.5, rtol=0.05)
 
 
 def test_omitted_beats_do_not_spread_a_slow_wave_into_hf():

@@ -26,7 +26,7 @@ def reasons(found, start, stop):
     return {REASONS[code] for code in found["ppg_quality"].between(start, stop).values}
 
 
-@pytest.mark.parametrize("method", ["causal", "fuchs"])
+@pytest.mark.parametrize("method", ["bandpass", "fuchs"])
 @pytest.mark.parametrize("sign", [1, -1])
 def test_cleaning_restores_the_pulses_upright_and_in_place(method, sign):
     dirty = 900 + sign * WAVE + 2 * np.sin(2 * np.pi * 0.05 * T) + 0.3 * np.sin(2 * np.pi * 40 * T)

@@ -87,8 +87,8 @@ def test_the_size_of_a_burst_follows_from_the_integrator():
     assert found.loc[75, "burst_rate_per_min"] == pytest.approx(12)
     assert found.loc[75, "burst_amplitude_uv"] == pytest.approx(3 * NERVE_UV, rel=0.1)
     lag_s = 0.1 / 0.75 * np.log(2)  # The integrator holds for a quarter of the time.
-    assert found.loc[75, "burst_area_uvs"] == pytest.approx(3 * (1 - 2 * lag_s) * rest_uv, rel=0.1)
-    assert found.loc[90, ["burst_count", "burst_time_pct", "burst_area_uvs"]].tolist() == [0, 0, 0]
+    assert found.loc[75, "burst_area_uv_s"] == pytest.approx(3 * (1 - 2 * lag_s) * rest_uv, rel=0.1)
+    assert found.loc[90, ["burst_count", "burst_time_pct", "burst_area_uv_s"]].tolist() == [0, 0, 0]
     assert found.loc[90, ["burst_duration_s", "burst_amplitude_uv"]].isna().all()
 
 
