@@ -15,6 +15,7 @@ from skad.core._errors import InputError, warn
 from skad.io._files import check_channels, damaged, parsing
 from skad.io._options import ReadOptions
 from skad.io._source import NO_DATE, Channel, Event, Scaled, Source, spread, without_overlap
+from skad.io._text import decoded
 
 BDF = b"\xffBIOSEMI"
 _WHAT = "EDF file"
@@ -92,7 +93,8 @@ def read_edf(path: Path, options: ReadOptions) -> Source:
         fs = float(f"{field.count / duration:.12g}")
         lengths = np.diff(firsts, append=field.records) * field.count
         starts = without_overlap((begins - begins[0]) * fs, lengths)
-        label, unit = _utf8(signal.label), _utf8(signal.physical_dimension)
+        texts = signal.label, signal.physical_dimension
+        label, unit = (decoded(text.encode("latin-1")) for text in texts)
         try:
             scale = (signal.physical_max - signal.physical_min) / (
                 signal.digital_max - signal.digital_min
@@ -149,7 +151,7 @@ def _annotations(fields: list[_Field]) -> tuple[NDArray[np.float64], list[Event]
                         onsets[i] = float(onset)
                     for text in filter(None, texts.split(b"\x14")):
                         stop = float(onset) + float(duration or 0)
-                        events.append((float(onset), stop, _utf8(text.decode("latin-1"))))
+                        events.append((float(onset), stop, decoded(text)))
     return onsets, events
 
 
@@ -168,13 +170,6 @@ def _runs(path: Path, onsets: Any, duration: float, broken: bool) -> tuple[Any, 
             f"{path}: Some annotations are damaged. The signals are continuous, as its header says."
         )
     return np.zeros(1, int), np.nan_to_num(onsets[:1]) if len(onsets) else np.zeros(1)
-
-
-def _utf8(text: str) -> str:
-    try:
-        return text.encode("latin-1").decode().strip("\0 ")
-    except UnicodeError:
-        return text.strip("\0 ")
 
 
 def _clock(path: Path, header: bytes) -> pd.Timestamp | None:

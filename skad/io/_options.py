@@ -18,21 +18,6 @@ TIME_UNITS_S = {
     "d": 86400.0,
 }
 
-HELP = {
-    "subject": "A single file's subject, or the animal to take from a file of several.",
-    "species": "human, rat or mouse.",
-    "channels": "Which channel is what, as in ecg=II.",
-    "units": "A unit that the file lacks or has wrong, as in ecg=mV.",
-    "fs": "Sampling rate of a table without a time column, or of positions in samples.",
-    "time": "A table's time column.",
-    "time_unit": "Unit of that column: s, ms, us, ns, min, h, d or samples.",
-    "date_order": "How to read 03/04/2025: dmy, mdy or ymd.",
-    "decimal": "The decimal mark, '.' or ',', where 1,234 could be either.",
-    "encoding": "Code page of text that is not Unicode, as in cp1250.",
-    "sheet": "Sheet of an Excel workbook.",
-    "timezone": "Zone of clock times that state none, as in Europe/Berlin.",
-}
-
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:

@@ -45,6 +45,14 @@ def as_utf8(path: Path, data: bytes, encoding: str | None, *, whole: bool = True
     return data.removesuffix(b"\x1a")
 
 
+def decoded(field: bytes) -> str:
+    """Text from a header that should be ASCII, and in practice is UTF-8 or Latin-1."""
+    try:
+        return field.decode().strip("\0 \ufeff")
+    except UnicodeDecodeError:
+        return field.decode("latin-1").strip("\0 ")
+
+
 def _utf16(data: bytes) -> str | None:
     """UTF-16 without a mark shows in its zero bytes."""
     head = data[:2000]

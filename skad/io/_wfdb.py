@@ -14,6 +14,7 @@ from skad.core._signal import Floats
 from skad.io._files import check_channels, damaged, parsing
 from skad.io._options import ReadOptions, hint
 from skad.io._source import NO_DATE, Block, Channel, Event, Source, join_blocks
+from skad.io._text import decoded
 
 ANNOTATIONS = (".atr", ".qrs", ".ann")
 _BEATS = set("NLRBAaJSVrFejnE/fQ?")
@@ -28,14 +29,19 @@ def files(path: Path, *, inner: bool = False) -> list[Path]:
     header = path.with_suffix(".hea")
     if not header.is_file():
         return [path]
-    with header.open("rb") as file:
-        lines = file.read(_MAX_HEADER_BYTES).decode(errors="ignore").splitlines()
-    names = [line.split()[0] for line in lines if line.strip() and line.strip()[0] != "#"]
+    names = [fields[0] for fields in _fields(header)]
     found = [header, *(path.with_suffix(suffix) for suffix in ANNOTATIONS), path]
     for name in dict.fromkeys(name for name in names[1:] if re.fullmatch(r"[-\w.]{1,200}", name)):
         segment = "/" in names[0] and not inner
         found += files(path.parent / f"{name}.hea", inner=True) if segment else [path.parent / name]
     return [each for each in dict.fromkeys(found) if each.is_file()]
+
+
+def _fields(header: Path) -> list[list[str]]:
+    """The fields of each line that is no comment. A signal's ninth is its title."""
+    with header.open("rb") as file:
+        lines = [decoded(line).strip() for line in file.read(_MAX_HEADER_BYTES).splitlines()]
+    return [line.split(maxsplit=8) for line in lines if line and line[0] != "#"]
 
 
 @dataclass
@@ -93,6 +99,11 @@ def _header(path: Path) -> Any:
         check_channels(header.n_sig)
         if not 0 < header.fs < 1e9:
             raise damaged(_WHAT, f"its rate is {header.fs}")
+        if not hasattr(header, "seg_name"):
+            # The library drops what is not ASCII, which turns µV into V, and trips over a dot.
+            for i, fields in enumerate(_fields(path)[1:]):
+                header.units[i] = "".join(fields[2:3]).partition("/")[2] or header.units[i]
+                header.sig_name[i] = "".join(fields[8:]) or header.sig_name[i]
     return header
 
 
@@ -151,7 +162,7 @@ def _notes(path: Path, fs: float) -> list[Event]:
         if marks is not None:
             times = marks.sample / (marks.fs or fs)
             for time, symbol, note in zip(times, marks.symbol, marks.aux_note, strict=False):
-                note = note.strip("\0 ")
+                note = decoded(note.encode("latin-1"))
                 if note or symbol not in _BEATS:
                     events.append((float(time), float(time), note or str(symbol)))
     return events

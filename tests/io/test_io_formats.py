@@ -242,6 +242,19 @@ def test_annotations_are_written_as_edf_plus(tmp_path, rows):
     assert list(tmp_path.iterdir()) == [tmp_path / "a.edf"]
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "latin-1"])
+def test_wfdb_units_and_titles_keep_every_character(tmp_path, encoding):
+    header = record(tmp_path)
+    text = header.read_text("ascii").replace("/mV", "/µV").replace("/mmHg", "/l.min-1")
+    header.write_bytes(text.replace("ABP", "Débit").encode(encoding))
+    recording = read(header)
+    assert {name: s.unit for name, s in recording.signals.items()} == {
+        "ecg": "uV",
+        "Débit": "l.min-1",
+    }
+    assert_allclose(recording["Débit"].values, 100 + WAVE[::4], atol=0.01)
+
+
 def test_wfdb_rates_segments_and_annotations(tmp_path):
     record(tmp_path, "one"), record(tmp_path, "two", -WAVE)
     (tmp_path / "layout.hea").write_text(
