@@ -8,12 +8,12 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from skad.clinical._alarms import AlarmRule
 from skad.core._errors import InputError, warn
-from skad.core._signal import Floats
+from skad.core._signal import Floats, Indices, Mask
 from skad.core._timeline import by_recording, instants, timeline
 
 THRESHOLDS = np.arange(1, 101) / 100
@@ -31,7 +31,7 @@ def whole_timeline(X: pd.DataFrame, y: ArrayLike, step: float) -> tuple[pd.DataF
     return timeline(parts, step), np.concatenate(labels)
 
 
-def alarms_of(course: pd.DataFrame, rule: AlarmRule) -> NDArray[np.bool_]:
+def alarms_of(course: pd.DataFrame, rule: AlarmRule) -> Mask:
     """Run `rule` over each recording of a course."""
     alarm, probability = np.zeros(len(course), bool), course["probability"].to_numpy()
     for rows, times in _recordings(course):
@@ -101,7 +101,7 @@ def threshold_for_budget(course: pd.DataFrame, rule: AlarmRule, step: float) -> 
     return float(best[len(best) // 2])  # the middle leaves a margin for both kinds of error
 
 
-def _recordings(course: pd.DataFrame) -> Iterator[tuple[NDArray[np.intp], Floats]]:
+def _recordings(course: pd.DataFrame) -> Iterator[tuple[Indices, Floats]]:
     times = course.index.get_level_values("time").to_numpy(dtype=np.float64)
     subjects, runs = (np.asarray(codes, dtype=np.int64) for codes in course.index.codes[:2])
     order = np.lexsort((times, runs, subjects))
@@ -111,7 +111,7 @@ def _recordings(course: pd.DataFrame) -> Iterator[tuple[NDArray[np.intp], Floats
 
 
 def _episodes(
-    times: Floats, positive: NDArray[np.bool_], merge_s: float, step: float
+    times: Floats, positive: Mask, merge_s: float, step: float
 ) -> list[tuple[float, float]]:
     at = times[positive]
     apart = np.diff(at) >= max(merge_s, 1.5 * step) - 1e-6

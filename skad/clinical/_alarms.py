@@ -4,11 +4,11 @@ import math
 from numbers import Real
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, clone
 
 from skad.core._errors import InputError
-from skad.core._signal import Floats
+from skad.core._signal import Floats, Mask
 from skad.dsp._alarms import quiet_state, run_alarm
 
 
@@ -55,7 +55,7 @@ class AlarmRule(BaseEstimator):
         self.early_s = early_s
         self.merge_s = merge_s
 
-    def apply(self, times: ArrayLike, probability: ArrayLike) -> NDArray[np.bool_]:
+    def apply(self, times: ArrayLike, probability: ArrayLike) -> Mask:
         """Return whether the alarm is on at each decision of one recording.
 
         Parameters
@@ -67,9 +67,7 @@ class AlarmRule(BaseEstimator):
         """
         return self._advance(times, probability, quiet_state())
 
-    def _advance(
-        self, times: ArrayLike, probability: ArrayLike, state: Floats
-    ) -> NDArray[np.bool_]:
+    def _advance(self, times: ArrayLike, probability: ArrayLike, state: Floats) -> Mask:
         self._check()
         times, probability = np.array(times, np.float64), np.array(probability, np.float64)
         if times.ndim != 1 or times.shape != probability.shape or not (np.diff(times) > 0).all():

@@ -23,8 +23,7 @@ from skad.clinical._series import (
 )
 from skad.core._errors import InputError, warn
 from skad.core._recording import Recording
-from skad.core._signal import Floats
-from skad.dsp._pressure import Indices
+from skad.core._signal import Floats, Indices
 
 _ADVISED_SHARE = 0.7
 _MEASURES = ["pressor_mmhg", "max_sbp_mmhg", "min_hr_bpm", "hr_drop_bpm"]

@@ -17,6 +17,8 @@ from skad.core._errors import InputError
 from skad.core._units import conversion
 
 Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
 
 
 class LazySamples(ABC):

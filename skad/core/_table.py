@@ -23,12 +23,13 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d, has_fit_parameter, validate_data
 
 from skad.core._errors import InputError, warn
+from skad.core._signal import Floats, Indices, Mask
 from skad.core._timeline import is_timeline
 
 NORMAL_NAMES = ("normal", "none", "baseline")
 
 
-def check_table(estimator: Any, X: Any, *, reset: bool) -> NDArray[np.float64]:
+def check_table(estimator: Any, X: Any, *, reset: bool) -> Floats:
     """Return a copy of X as floats, in which whatever is not finite is NaN."""
     if not reset:
         check_is_fitted(estimator)
@@ -47,7 +48,7 @@ def check_table(estimator: Any, X: Any, *, reset: bool) -> NDArray[np.float64]:
     return values
 
 
-def check_classes(y: Any, n_rows: int, owner: str) -> tuple[NDArray[Any], NDArray[np.intp]]:
+def check_classes(y: Any, n_rows: int, owner: str) -> tuple[NDArray[Any], Indices]:
     """Return the classes in y, at least two, and each row's position among them."""
     classes, codes = np.unique(check_labels(y, n_rows, owner), return_inverse=True)
     if not n_rows:
@@ -100,7 +101,7 @@ def check_share(name: str, value: Any) -> None:
         raise InputError(f"{name} must be above 0 and at most 1, not {value!r}.")
 
 
-def varies(values: NDArray[np.float64]) -> NDArray[np.bool_]:
+def varies(values: Floats) -> Mask:
     """Tell which columns hold two different values or more."""
     return np.fmax.reduce(values) > np.fmin.reduce(values)
 
@@ -112,7 +113,7 @@ def index_level(X: Any, name: str) -> NDArray[Any] | None:
     return None
 
 
-def find_subjects(X: Any, groups: ArrayLike | None, n_rows: int) -> NDArray[np.intp] | None:
+def find_subjects(X: Any, groups: ArrayLike | None, n_rows: int) -> Indices | None:
     """Give each row its subject's number, from groups or else from X's index.
 
     A search does not hand its groups on to the steps of a pipeline; the index reaches them.
@@ -126,7 +127,7 @@ def find_subjects(X: Any, groups: ArrayLike | None, n_rows: int) -> NDArray[np.i
     return pd.factorize(names, sort=True)[0]
 
 
-def time_order(X: Any, subjects: NDArray[np.intp]) -> NDArray[np.intp]:
+def time_order(X: Any, subjects: Indices) -> Indices:
     """Return the order that sorts rows by subject and, if the index tells, by run and time."""
     levels = (index_level(X, name) for name in ("time", "run"))
     keys = [pd.factorize(level, sort=True)[0] for level in levels if level is not None]
@@ -141,14 +142,14 @@ def normal_position(classes: NDArray[Any]) -> int:
     return 0
 
 
-def balanced_rows(codes: NDArray[np.intp], most: int, rng: np.random.Generator) -> NDArray[np.intp]:
+def balanced_rows(codes: Indices, most: int, rng: np.random.Generator) -> Indices:
     """Draw up to ``most`` rows of each class, and return them in order."""
     members = (np.flatnonzero(codes == code) for code in np.unique(codes))
     drawn = [rng.choice(rows, min(most, len(rows)), replace=False) for rows in members]
     return np.sort(np.concatenate(drawn))
 
 
-def balanced_weights(codes: NDArray[np.intp], weights: Any = 1.0) -> NDArray[np.float64]:
+def balanced_weights(codes: Indices, weights: Any = 1.0) -> Floats:
     """Scale weights so that all classes weigh the same, and a row weighs 1 on average."""
     weights = np.broadcast_to(weights, codes.shape)
     scaled = weights / np.bincount(codes, weights)[codes]
@@ -253,7 +254,7 @@ def _groups_arguments(estimator: Any, y: Any, groups: NDArray[Any]) -> dict[str,
     return {"groups": groups} if wanted else {}
 
 
-def has_decision(estimator: Any, X: Any) -> NDArray[np.bool_]:
+def has_decision(estimator: Any, X: Any) -> Mask:
     """Tell for each row of X whether a fitted estimator has any signal to decide on.
 
     It looks through pipelines, searches and threshold wrappers, and asks an estimator that has a
@@ -263,7 +264,7 @@ def has_decision(estimator: Any, X: Any) -> NDArray[np.bool_]:
     return final_step(estimator, X)[2]
 
 
-def decide(estimator: Any, X: Any) -> tuple[NDArray[Any], NDArray[np.float64], NDArray[np.bool_]]:
+def decide(estimator: Any, X: Any) -> tuple[NDArray[Any], Floats, Mask]:
     """Return predictions, class probabilities and `has_decision`, computing features once.
 
     An undecided row gets the normal class, with probability 1.
@@ -271,9 +272,7 @@ def decide(estimator: Any, X: Any) -> tuple[NDArray[Any], NDArray[np.float64], N
     return decide_on_table(*final_step(estimator, X))
 
 
-def decide_on_table(
-    final: Any, table: Any, decided: NDArray[np.bool_]
-) -> tuple[NDArray[Any], NDArray[np.float64], NDArray[np.bool_]]:
+def decide_on_table(final: Any, table: Any, decided: Mask) -> tuple[NDArray[Any], Floats, Mask]:
     """Finish `decide`, given what `final_step` returned."""
     classes = np.asarray(final.classes_)
     normal = normal_position(classes)
@@ -287,7 +286,7 @@ def decide_on_table(
     return prediction, probability, decided
 
 
-def final_step(estimator: Any, X: Any) -> tuple[Any, Any, NDArray[np.bool_]]:
+def final_step(estimator: Any, X: Any) -> tuple[Any, Any, Mask]:
     """Return the estimator that decides, X as it arrives there, and which rows it can decide."""
     decided = _has_values(X)
     *transformers, final = fitted_steps(estimator)
@@ -318,7 +317,7 @@ def is_sampler(step: Any) -> bool:
     return hasattr(step, "fit_resample") and not isinstance(step, Pipeline)
 
 
-def class_probabilities(classifier: Any, X: Any) -> NDArray[np.float64]:
+def class_probabilities(classifier: Any, X: Any) -> Floats:
     """Return probabilities, or the nearest thing that the classifier offers, in the same order."""
     if hasattr(classifier, "predict_proba"):
         return np.asarray(classifier.predict_proba(X), dtype=float)
@@ -330,14 +329,14 @@ def class_probabilities(classifier: Any, X: Any) -> NDArray[np.float64]:
     return (np.asarray(classifier.predict(X))[:, None] == classifier.classes_).astype(float)
 
 
-def take_rows(X: Any, rows: NDArray[np.intp]) -> Any:
+def take_rows(X: Any, rows: Indices) -> Any:
     """Select rows by position, keeping a table's type and index."""
     if hasattr(X, "iloc"):
         return X.iloc[rows]
     return X[rows] if hasattr(X, "shape") else np.asarray(X)[rows]
 
 
-def _has_values(X: Any) -> NDArray[np.bool_]:
+def _has_values(X: Any) -> Mask:
     if sparse.issparse(X):
         return np.ones(X.shape[0], dtype=bool)
     values = np.asarray(X)

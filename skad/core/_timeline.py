@@ -14,7 +14,7 @@ from sklearn.base import BaseEstimator
 from skad.core._checks import positive
 from skad.core._errors import InputError, distinct_warnings, warn
 from skad.core._recording import Recording
-from skad.core._signal import Floats
+from skad.core._signal import Floats, Indices
 
 COLUMNS = ["recording", "start", "stop"]
 
@@ -142,7 +142,7 @@ def is_timeline(X: Any) -> bool:
     return isinstance(X, pd.DataFrame) and set(COLUMNS) <= set(X.columns)
 
 
-def by_recording(X: pd.DataFrame) -> Iterator[tuple[Recording, NDArray[np.intp]]]:
+def by_recording(X: pd.DataFrame) -> Iterator[tuple[Recording, Indices]]:
     """Yield each recording of a timeline with the positions of its rows."""
     recordings = X["recording"].to_numpy()
     codes, _ = pd.factorize(np.fromiter(map(id, recordings), np.int64, len(recordings)))

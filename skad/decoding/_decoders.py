@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy.optimize import nnls
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.linear_model import LinearRegression
@@ -12,9 +12,9 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 
 from skad.core._errors import InputError, warn
-from skad.core._signal import Floats
+from skad.core._signal import Floats, Indices, Mask
 from skad.core._table import check_count, check_table
-from skad.decoding._rows import Indices, check_target, clock_of, complete
+from skad.decoding._rows import check_target, clock_of, complete
 
 _REFINEMENTS = 3
 
@@ -58,13 +58,13 @@ class _Decoder(RegressorMixin, BaseEstimator):
             return np.nan
         return r2_score(np.asarray(y)[rows], decoded[rows], sample_weight=weights)
 
-    def _fit(self, activity: Floats, depth: Indices, y: Floats, whole: NDArray[np.bool_]) -> None:
+    def _fit(self, activity: Floats, depth: Indices, y: Floats, whole: Mask) -> None:
         raise NotImplementedError
 
     def _decode(self, activity: Floats, depth: Indices) -> Floats:
         raise NotImplementedError
 
-    def _complete_rows(self, X: Any, values: Floats) -> tuple[Floats, Indices, NDArray[np.bool_]]:
+    def _complete_rows(self, X: Any, values: Floats) -> tuple[Floats, Indices, Mask]:
         present = complete(values)
         clock = clock_of(X, len(values))
         depth = clock.depth(self.step_, present)[present]
@@ -120,7 +120,7 @@ class PiecewiseLinearDecoder(_Decoder):
         self.invert = invert
         self.sum_columns = sum_columns
 
-    def _fit(self, activity: Floats, depth: Indices, y: Floats, whole: NDArray[np.bool_]) -> None:
+    def _fit(self, activity: Floats, depth: Indices, y: Floats, whole: Mask) -> None:
         check_count("n_segments", self.n_segments)
         self.weights_ = _least_squares(activity, y)[0] if activity.shape[1] > 1 else np.ones(1)
         fit_curve = _inverted_curve if self.invert else _direct_curve
@@ -159,7 +159,7 @@ class OptimalLinearFilter(_Decoder):
         self.n_lags = n_lags
         self.sum_columns = sum_columns
 
-    def _fit(self, activity: Floats, depth: Indices, y: Floats, whole: NDArray[np.bool_]) -> None:
+    def _fit(self, activity: Floats, depth: Indices, y: Floats, whole: Mask) -> None:
         past = _history(activity, depth, self.n_lags)[whole]
         coef, self.intercept_ = _least_squares(past.reshape(len(past), -1), y[whole])
         self.coef_ = coef.reshape(past.shape[1:])
@@ -207,7 +207,7 @@ class LinearisedFilterDecoder(PiecewiseLinearDecoder):
         super().__init__(n_segments=n_segments, invert=invert, sum_columns=sum_columns)
         self.n_lags = n_lags
 
-    def _fit(self, activity: Floats, depth: Indices, y: Floats, whole: NDArray[np.bool_]) -> None:
+    def _fit(self, activity: Floats, depth: Indices, y: Floats, whole: Mask) -> None:
         super()._fit(activity, depth, y, whole)
         knots, heights = self.curve_
         past = _history(_hats(activity @ self.weights_, knots), depth, self.n_lags)[whole]

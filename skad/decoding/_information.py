@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags
@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skad.core._checks import positive
 from skad.core._errors import InputError, warn
-from skad.core._signal import Floats
+from skad.core._signal import Floats, Mask
 from skad.core._table import check_count, check_table
 from skad.decoding._rows import Clock, check_target, clock_of, complete, series_for
 from skad.dsp._information import kraskov
@@ -157,7 +157,7 @@ class BandSelector(SelectorMixin, BaseEstimator):
             return pd.DataFrame(kept, X.index, self.get_feature_names_out())
         return kept
 
-    def _get_support_mask(self) -> NDArray[np.bool_]:
+    def _get_support_mask(self) -> Mask:
         check_is_fitted(self)
         return self.support_
 

@@ -4,14 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from sklearn.utils.validation import column_or_1d
 
 from skad.core._errors import InputError
-from skad.core._signal import Floats
+from skad.core._signal import Floats, Indices, Mask
 from skad.core._table import check_length
-
-Indices = NDArray[np.intp]
 
 
 class Clock(NamedTuple):
@@ -28,7 +25,7 @@ class Clock(NamedTuple):
         gaps = gaps[gaps > 0]
         return float(np.quantile(gaps, 0.25, method="lower")) if gaps.size else np.nan
 
-    def depth(self, step: float, present: NDArray[np.bool_] | None = None) -> Indices:
+    def depth(self, step: float, present: Mask | None = None) -> Indices:
         """For each row, how many rows lead up to it without a change of run or a hole."""
         follows = (np.diff(self.run) == 0) & (np.abs(np.diff(self.time) - step) < 0.15 * step)
         if present is not None:
@@ -36,7 +33,7 @@ class Clock(NamedTuple):
         position = np.arange(self.time.size)
         return position - np.maximum.accumulate(np.where(np.append(False, follows), 0, position))
 
-    def stretches(self, present: NDArray[np.bool_]) -> list[Indices]:
+    def stretches(self, present: Mask) -> list[Indices]:
         """The positions of each unbroken stretch of present rows."""
         firsts = np.flatnonzero(self.depth(self.step, present) == 0)
         return [rows for rows in np.split(np.arange(present.size), firsts[1:]) if present[rows[0]]]
@@ -56,7 +53,7 @@ def clock_of(X: Any, n_rows: int) -> Clock:
     return Clock(run, time.to_numpy(dtype=np.float64), in_seconds)
 
 
-def complete(values: Floats) -> NDArray[np.bool_]:
+def complete(values: Floats) -> Mask:
     """Tell which rows of a table have no missing value."""
     return np.asarray(np.isfinite(values).all(axis=1))
 

@@ -13,9 +13,9 @@ from sklearn.model_selection import BaseCrossValidator, check_cv
 
 from skad.core._checks import positive
 from skad.core._errors import InputError, warn
-from skad.core._signal import Floats
+from skad.core._signal import Floats, Indices
 from skad.core._table import check_count
-from skad.decoding._rows import Indices, check_target, clock_of, series_for
+from skad.decoding._rows import check_target, clock_of, series_for
 
 
 class TimeBlockSplit(BaseCrossValidator):

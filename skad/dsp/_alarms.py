@@ -2,9 +2,8 @@
 
 import numpy as np
 from numba import njit
-from numpy.typing import NDArray
 
-from skad.core._signal import Floats
+from skad.core._signal import Floats, Mask
 
 _TOLERANCE_S = 1e-6
 
@@ -23,7 +22,7 @@ def run_alarm(
     persistence_s: float,
     refractory_s: float,
     state: Floats,
-) -> NDArray[np.bool_]:
+) -> Mask:
     """Return whether the alarm is on at each decision. `state` is carried on, in place."""
     on, high_since, muted_until = state[0] > 0, state[1], state[2]
     alarm = np.zeros(len(times), np.bool_)

@@ -11,15 +11,15 @@ from skad.core._checks import one_of
 from skad.core._chunks import chunks, map_samples, rate_of
 from skad.core._errors import InputError
 from skad.core._recording import BASELINE_S
-from skad.core._signal import LazySamples, Signal, _numbers, sealed
+from skad.core._signal import Floats, Indices, LazySamples, Mask, Signal, _numbers, sealed
 from skad.core._species import Species, as_species
 from skad.dsp._christov import christov_beats
 from skad.dsp._ecg_filters import decimation_factor, find_hum, remove_hum
 from skad.dsp._fiducials import dominant_waves, refine
-from skad.dsp._filters import Floats, decimate
+from skad.dsp._filters import decimate
 from skad.dsp._noise import judge, trailing_sum
 from skad.dsp._pattern import grid_of, learn_pattern
-from skad.dsp._qrs import Bands, Grid, Indices, Pattern
+from skad.dsp._qrs import Bands, Grid, Pattern
 from skad.dsp._quality import MISSING, USABLE, Codes, find_faults, mark_unanswered
 from skad.dsp._rhythm import Candidates, choose_beats, find_candidates
 from skad.dsp._species_check import check_rate, check_species
@@ -47,7 +47,7 @@ class Beats(NamedTuple):
 
 def detect_beats(
     x: ArrayLike, fs: float, *, species: str | Species, method: str = "pan-tompkins"
-) -> NDArray[np.intp]:
+) -> Indices:
     """Find the heartbeats in a raw ECG.
 
     Parameters
@@ -175,7 +175,7 @@ def _scan(x: Floats, codes: Codes, grid: Grid, pattern: Pattern | None, method: 
     return positions[kept]
 
 
-def _sharp(bands: Bands, at: Indices) -> NDArray[np.bool_]:
+def _sharp(bands: Bands, at: Indices) -> Mask:
     """Whether each peak is more than what a slow wave leaks into the bands."""
     reach = round(bands.grid.width)
     before, after = (bands.ecg.take(at + side * reach, mode="clip") for side in (-1, 1))

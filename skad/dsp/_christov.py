@@ -4,8 +4,9 @@ import numpy as np
 from numba import njit
 from scipy.ndimage import maximum_filter1d
 
-from skad.dsp._filters import Floats, moving_average
-from skad.dsp._qrs import Grid, Indices
+from skad.core._signal import Floats, Indices
+from skad.dsp._filters import moving_average
+from skad.dsp._qrs import Grid
 from skad.dsp._rhythm import REFRACTORY, Candidates
 
 

@@ -8,8 +8,9 @@ import pywt
 from numba import njit
 from scipy import ndimage, signal
 
+from skad.core._signal import Floats
 from skad.core._species import Species
-from skad.dsp._filters import Floats, as_floats, butterworth, fir_filter, moving_average
+from skad.dsp._filters import as_floats, butterworth, fir_filter, moving_average
 
 LOWEST_CENTRED_HZ = 0.5  # a lower corner would look too far ahead, so it is causal
 _MAINS_LINES = np.array([50.0, 60, 100, 120, 150, 180, 200, 240, 250])

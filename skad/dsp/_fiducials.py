@@ -5,17 +5,17 @@ from functools import lru_cache
 
 import numpy as np
 from numba import njit
-from numpy.typing import NDArray
 
-from skad.dsp._filters import Floats, as_floats, fir_filter
+from skad.core._signal import Floats, Indices
+from skad.dsp._filters import as_floats, fir_filter
 from skad.dsp._qrs import vertex
 
 _BLUR = 0.08  # SD of the smoothing, in QRS widths: it merges notches and averages out noise
 
 
 def dominant_waves(
-    x: Floats, centres: Floats, width: float, preferred: NDArray[np.intp]
-) -> tuple[Floats, NDArray[np.intp]]:
+    x: Floats, centres: Floats, width: float, preferred: Indices
+) -> tuple[Floats, Indices]:
     """Return the position and sign of the main wave near each centre.
 
     A wave of the `preferred` sign, or the earlier one where that is 0, keeps the place unless
@@ -24,7 +24,7 @@ def dominant_waves(
     return _dominant_waves(as_floats(x), centres, preferred, *_wave_filters(width))
 
 
-def refine(x: Floats, positions: Floats, signs: NDArray[np.intp], width: float) -> Floats:
+def refine(x: Floats, positions: Floats, signs: Indices, width: float) -> Floats:
     """Move each position to the top of its wave, between samples; NaN if that is cut off."""
     return _climb(as_floats(x), positions, signs, _bell(_BLUR * width), max(2, round(0.3 * width)))
 
@@ -44,8 +44,8 @@ def _wave_filters(width: float) -> tuple[Floats, int]:
 
 @njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
 def _dominant_waves(
-    x: Floats, centres: Floats, preferred: NDArray[np.intp], taps: Floats, reach: int
-) -> tuple[Floats, NDArray[np.intp]]:
+    x: Floats, centres: Floats, preferred: Indices, taps: Floats, reach: int
+) -> tuple[Floats, Indices]:
     positions, signs = np.empty(len(centres)), np.empty(len(centres), np.intp)
     half = reach + len(taps) // 2
     piece, wave = np.empty(2 * half + 1), np.empty(2 * reach + 1)
@@ -91,7 +91,7 @@ def _blurred(x: Floats, at: int, bell: Floats) -> float:
 
 
 @njit(cache=True, nogil=True)
-def _climb(x: Floats, start: Floats, signs: NDArray[np.intp], bell: Floats, reach: int) -> Floats:
+def _climb(x: Floats, start: Floats, signs: Indices, bell: Floats, reach: int) -> Floats:
     tops = np.empty(len(start))
     for i in range(len(start)):
         at, sign = round(start[i]), signs[i]

@@ -8,10 +8,10 @@ from functools import lru_cache
 
 import numpy as np
 from numba import njit
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy import signal
 
-Floats = NDArray[np.float64]
+from skad.core._signal import Floats
 
 #: How far `decimate` looks to either side, in output samples.
 DECIMATION_REACH = 4

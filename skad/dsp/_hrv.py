@@ -12,12 +12,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import fft
 
+from skad.core._signal import Floats, Indices, Mask
 from skad.dsp._windows import (
     LEAST_COVERAGE,
     Band,
     BandPowers,
-    Floats,
-    Indices,
     batches,
     detrend,
     event_bounds,
@@ -51,13 +50,13 @@ class Intervals(NamedTuple):
     ms: Floats
     span_s: Floats
     """The time that each stands for."""
-    follows: NDArray[np.bool_]
+    follows: Mask
     """Whether the one before is its true neighbour."""
     verdicts: NDArray[np.int8]
     """Shape (n_known + 1, n_intervals). Row k holds the verdict once k later ones are known."""
 
 
-def is_plausible(ms: Floats | float, hr_bpm: Band) -> NDArray[np.bool_]:
+def is_plausible(ms: Floats | float, hr_bpm: Band) -> Mask:
     """Tell which intervals a heart with these rate limits can have."""
     shortest, longest = 6e4 / hr_bpm[1] / _LIMIT_MARGIN, 6e4 / hr_bpm[0] * _LIMIT_MARGIN
     return np.logical_and(ms >= shortest, ms <= longest)
@@ -91,7 +90,7 @@ def _mark_ectopics(
     times: Floats,
     ms: Floats,
     voters: Floats,
-    follows: NDArray[np.bool_],
+    follows: Mask,
     tolerance: float,
 ) -> NDArray[np.int8]:
     """An interval is odd if it is too short, or too long, for the beats before *and* after it.
@@ -185,9 +184,7 @@ def variability(
     return measures, BandPowers(*spectral)
 
 
-def _time_domain(
-    nn: Floats, weight: Floats, follows: NDArray[np.bool_], nnx_ms: float
-) -> dict[str, Floats]:
+def _time_domain(nn: Floats, weight: Floats, follows: Mask, nnx_ms: float) -> dict[str, Floats]:
     _, mean, sdnn = row_moments(nn)
     shortest, p20, median, p80, longest = row_quantiles(nn, [0, 0.2, 0.5, 0.8, 1])
     earlier, later = nn[:, :-1], np.where(follows[:, 1:], nn[:, 1:], np.nan)

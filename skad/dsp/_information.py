@@ -1,11 +1,10 @@
 """Mutual information between continuous variables, by nearest neighbours."""
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.spatial import KDTree
 from scipy.special import digamma
 
-Floats = NDArray[np.float64]
+from skad.core._signal import Floats
 
 
 def kraskov(x: Floats, y: Floats, n_neighbors: int = 3) -> float:

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.special import entr
 
-from skad.dsp._windows import Floats, ratio
+from skad.core._signal import Floats
+from skad.dsp._windows import ratio
 
 
 def moments(values: Floats, weights: Floats | None = None) -> tuple[Floats, Floats, Floats, Floats]:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d, minimum_filter1d
 from scipy.special import eval_hermite
 
+from skad.core._signal import Floats, Indices
 from skad.dsp._moments import moments
 from skad.dsp._templates import (
     between,
@@ -23,7 +24,7 @@ from skad.dsp._templates import (
     stacks,
     value_at,
 )
-from skad.dsp._windows import Floats, Indices, ratio, row_quantiles
+from skad.dsp._windows import ratio, row_quantiles
 
 WIDTH = 25  # points per usual QRS width
 CENTRE = 4 * WIDTH

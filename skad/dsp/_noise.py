@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from skad.dsp._filters import Floats
-from skad.dsp._qrs import Bands, Indices, Mask
+from skad.core._signal import Floats, Indices, Mask
+from skad.dsp._qrs import Bands
 from skad.dsp._rhythm import ALIKE, ARTEFACT, DELAY_S, LEAST_CONTRAST, Candidates, nearby_max
 
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from skad.core._signal import Floats, Indices
 from skad.core._species import Species
 from skad.dsp._fiducials import dominant_waves
-from skad.dsp._filters import Floats
-from skad.dsp._qrs import BROAD, SHARP, Bands, Grid, Indices, Pattern
+from skad.dsp._qrs import BROAD, SHARP, Bands, Grid, Pattern
 from skad.dsp._quality import USABLE, find_faults
 from skad.dsp._rhythm import (
     ALIKE,

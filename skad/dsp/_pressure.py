@@ -13,11 +13,8 @@ from scipy.signal import find_peaks, peak_widths
 
 from skad.core._checks import positive
 from skad.core._errors import InputError, warn
+from skad.core._signal import Floats, Indices, Mask
 from skad.core._species import Species, as_species
-
-Floats = NDArray[np.float64]
-Indices = NDArray[np.intp]
-Mask = NDArray[np.bool_]
 
 #: Outside this a line is open to air or being flushed.
 PLAUSIBLE_MMHG = (10.0, 300.0)

@@ -7,6 +7,7 @@ import pywt
 from numba import njit
 from scipy.ndimage import gaussian_filter1d
 
+from skad.core._signal import Floats, Indices
 from skad.dsp._filters import as_floats
 from skad.dsp._moments import entropy, moments
 from skad.dsp._templates import (
@@ -19,7 +20,7 @@ from skad.dsp._templates import (
     stacks,
     value_at,
 )
-from skad.dsp._windows import Floats, Indices, frames, ratio, row_quantiles, spectra
+from skad.dsp._windows import frames, ratio, row_quantiles, spectra
 
 WIDTH_LEVELS = (10, 25, 33, 50, 66, 75)  # percent of the pulse's height
 PERCENTILES = (10, 25, 50, 75, 90)

@@ -13,10 +13,9 @@ from numba import njit
 from numpy.typing import NDArray
 from scipy import signal
 
-from skad.dsp._filters import Floats, as_floats
+from skad.core._signal import Floats, Indices, Mask
+from skad.dsp._filters import as_floats
 
-Indices = NDArray[np.intp]
-Mask = NDArray[np.bool_]
 Singles = NDArray[np.float32]
 
 #: Weights of the bands while a beat's own spectrum is unknown: the usual ones, and those for a

@@ -4,7 +4,8 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from skad.dsp._filters import Floats, as_floats
+from skad.core._signal import Floats, Indices
+from skad.dsp._filters import as_floats
 
 Codes = NDArray[np.uint8]
 
@@ -37,9 +38,7 @@ def find_faults(x: Floats, cell: int, longest_cells: int) -> Codes:
 
 
 @njit(cache=True, nogil=True)
-def mark_unanswered(
-    codes: Codes, beats: NDArray[np.intp], noise: NDArray[np.intp], longest_cells: int
-) -> None:
+def mark_unanswered(codes: Codes, beats: Indices, noise: Indices, longest_cells: int) -> None:
     """Mark, in place, the cells from each one of `noise` to the next beat, and long silences."""
     events = np.zeros(len(codes), np.uint8)
     for c in noise:
@@ -58,7 +57,7 @@ def mark_unanswered(
             codes[c] = NO_BEATS
 
 
-def unusable_spans(codes: Codes) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+def unusable_spans(codes: Codes) -> tuple[Indices, Indices]:
     """Return the first index and the end of each run of one code other than usable."""
     edges = np.flatnonzero(np.diff(codes.astype(np.int16), prepend=-1, append=-1))
     unusable = codes[edges[:-1]] != USABLE

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from skad.dsp._filters import Floats
-from skad.dsp._qrs import BROAD, Bands, Grid, Indices, Mask, Match
+from skad.core._signal import Floats, Indices, Mask
+from skad.dsp._qrs import BROAD, Bands, Grid, Match
 
 REFRACTORY = 0.8  # of the shortest interval, so that a rate just over the limit is not halved
 ALIKE = 0.85  # correlation of two beats of one shape

@@ -7,10 +7,10 @@ from numba import njit
 from numpy.typing import NDArray
 from scipy import signal
 
-from skad.dsp._windows import Band, Floats, Indices, batches, ranges, ratio
+from skad.core._signal import Floats, Indices, Mask
+from skad.dsp._windows import Band, batches, ranges, ratio
 
 Envelope = NDArray[np.float32]
-Mask = NDArray[np.bool_]
 
 _MERGE_S = 0.1  # Crossings closer than this are one burst.
 _BACKDATE_S = 0.3  # A burst starts at most this long before it is known to be one.

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from skad.core._errors import InputError, warn
+from skad.core._signal import Floats
 from skad.core._species import BUILT_IN, Species
 from skad.dsp._ecg_filters import find_hum, remove_hum
-from skad.dsp._filters import Floats, decimate
+from skad.dsp._filters import decimate
 from skad.dsp._pattern import grid_of, plain_bands
 from skad.dsp._qrs import Grid
 from skad.dsp._rhythm import choose_beats, find_candidates

@@ -7,9 +7,8 @@ import numpy as np
 from numba import njit
 from numpy.typing import ArrayLike, NDArray
 
-from skad.dsp._windows import Floats, Indices, batches, ratio, row_quantiles
-
-Mask = NDArray[np.bool_]
+from skad.core._signal import Floats, Indices, Mask
+from skad.dsp._windows import batches, ratio, row_quantiles
 
 _LEAST_CORRELATION = 0.9
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skad.core._signal import Floats
 from skad.dsp._windows import (
     LEAST_COVERAGE,
-    Floats,
     event_bounds,
     frames,
     ratio,

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy import fft
 
-Floats = NDArray[np.float64]
-Indices = NDArray[np.intp]
+from skad.core._signal import Floats, Indices
+
 Band = tuple[float, float]
 
 LEAST_COVERAGE = 0.5

@@ -8,13 +8,12 @@ outputs without the forests.
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import softmax
 from sklearn.utils.validation import has_fit_parameter
 
+from skad.core._signal import Floats, Indices, Mask
 from skad.core._table import balanced_rows, balanced_weights, class_probabilities
 
-Floats = NDArray[np.float64]
 Rule = dict[str, Any]
 
 # A forest's output is not more exact than about 0.1, however tidy the training subjects were.
@@ -33,18 +32,18 @@ def aggregate(outputs: Floats, rule: Rule) -> Floats:
     return probability
 
 
-def most_likely(probability: Floats, normal: int) -> NDArray[np.intp]:
+def most_likely(probability: Floats, normal: int) -> Indices:
     """Return the position of each row's most probable class; a tie goes to the normal one."""
     tied = probability[:, normal] == probability.max(axis=1)
     return np.where(tied, normal, probability.argmax(axis=1))
 
 
-def is_present(outputs: Floats) -> NDArray[np.bool_]:
+def is_present(outputs: Floats) -> Mask:
     """Tell, for each row and learner, whether the learner has an opinion."""
     return ~np.isnan(outputs[:, :, 0])
 
 
-def fit_centroids(outputs: Floats, codes: NDArray[np.intp], weights: Floats, normal: int) -> Rule:
+def fit_centroids(outputs: Floats, codes: Indices, weights: Floats, normal: int) -> Rule:
     """Find each class's mean outputs, and the spread that turns distances into probabilities."""
     n_classes = outputs.shape[2]
     present = is_present(outputs)
@@ -74,7 +73,7 @@ def fit_centroids(outputs: Floats, codes: NDArray[np.intp], weights: Floats, nor
 def fit_meta_learner(
     estimator: Any,
     outputs: Floats,
-    codes: NDArray[np.intp],
+    codes: Indices,
     weights: Floats,
     normal: int,
     rng: np.random.Generator,

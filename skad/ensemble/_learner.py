@@ -4,15 +4,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from sklearn import config_context
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.preprocessing import RobustScaler
 from sklearn.utils.validation import has_fit_parameter
 
+from skad.core._signal import Floats, Indices, Mask
 from skad.core._table import balanced_rows, balanced_weights, seeded_clone
 
-Floats = NDArray[np.float64]
 Learner = dict[str, Any]
 
 TREES_PER_DRAW = 25  # with several undersamples, a forest sees more of the normal class
@@ -21,9 +20,9 @@ FLOAT32_LIMIT = 1e30  # trees compute in float32, and add their input up to look
 
 def fit_learner(
     table: pd.DataFrame,
-    codes: NDArray[np.intp],
+    codes: Indices,
     weights: Floats,
-    subjects: NDArray[np.intp] | None,
+    subjects: Indices | None,
     *,
     selector: Any,
     n_trees: int,
@@ -63,7 +62,7 @@ def learner_output(learner: Learner | None, table: pd.DataFrame, n_classes: int)
     return output
 
 
-def forest_input(learner: Learner, table: pd.DataFrame) -> tuple[Floats, NDArray[np.bool_]]:
+def forest_input(learner: Learner, table: pd.DataFrame) -> tuple[Floats, Mask]:
     """Scale and select, and tell which rows have any value both before and after."""
     scaled = _scale(learner, table)
     present = scaled.notna().to_numpy().any(axis=1)
@@ -79,7 +78,7 @@ def _scale(learner: Learner, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _grow(
-    values: Floats, codes: NDArray[np.intp], weights: Floats, n_trees: int, seed: int
+    values: Floats, codes: Indices, weights: Floats, n_trees: int, seed: int
 ) -> RandomForestClassifier:
     rng = np.random.default_rng(seed)
     rarest = np.unique(codes, return_counts=True)[1].min()

@@ -10,6 +10,7 @@ from sklearn.utils import Tags
 
 from skad.core._checks import one_of
 from skad.core._errors import InputError, warn
+from skad.core._signal import Floats, Indices, Mask
 from skad.core._table import (
     balanced_rows,
     check_classes,
@@ -22,7 +23,7 @@ from skad.core._table import (
     seeded_clone,
     time_order,
 )
-from skad.ensemble._aggregate import Floats, aggregate, fit_meta_learner, is_present, most_likely
+from skad.ensemble._aggregate import aggregate, fit_meta_learner, is_present, most_likely
 from skad.ensemble._learner import Learner, fit_learner, learner_output
 from skad.ensemble._modalities import group_columns
 
@@ -181,7 +182,7 @@ class ModalityStackingEnsemble(ClassifierMixin, BaseEstimator):
         """
         return aggregate(learner_outputs(self, X), self.rule_)
 
-    def has_decision(self, X: Any) -> NDArray[np.bool_]:
+    def has_decision(self, X: Any) -> Mask:
         """Tell for each row whether any learner has features to decide on."""
         return np.asarray(is_present(learner_outputs(self, X)).any(axis=1))
 
@@ -214,9 +215,9 @@ class ModalityStackingEnsemble(ClassifierMixin, BaseEstimator):
     def _fit_learners(
         self,
         table: pd.DataFrame,
-        codes: NDArray[np.intp],
+        codes: Indices,
         weights: Floats,
-        subjects: NDArray[np.intp] | None,
+        subjects: Indices | None,
         n_trees: int,
         rng: np.random.Generator,
     ) -> list[Learner | None]:
@@ -243,9 +244,9 @@ class ModalityStackingEnsemble(ClassifierMixin, BaseEstimator):
     def _hold_out(
         self,
         table: pd.DataFrame,
-        codes: NDArray[np.intp],
+        codes: Indices,
         weights: Floats,
-        subjects: NDArray[np.intp] | None,
+        subjects: Indices | None,
         rng: np.random.Generator,
     ) -> dict[str, Any]:
         """Collect the learners' outputs for subjects whom they did not see."""
@@ -293,9 +294,7 @@ def _check_weights(sample_weight: ArrayLike | None, n_rows: int) -> Floats:
     return weights
 
 
-def _canonical_rows(
-    values: Floats, codes: NDArray[np.intp], weights: Floats
-) -> tuple[NDArray[np.intp], Floats]:
+def _canonical_rows(values: Floats, codes: Indices, weights: Floats) -> tuple[Indices, Floats]:
     """Order rows that have no subject by value, and read small whole weights as counts.
 
     The fit then depends on which rows there are, not on how they were listed.
@@ -308,9 +307,7 @@ def _canonical_rows(
     return rows, weights[rows]
 
 
-def _deal_folds(
-    subjects: NDArray[np.intp], codes: NDArray[np.intp], rng: np.random.Generator
-) -> NDArray[np.intp]:
+def _deal_folds(subjects: Indices, codes: Indices, rng: np.random.Generator) -> Indices:
     """Deal subjects into folds like cards, those with the rarest classes first."""
     counts = np.zeros((subjects.max() + 1, codes.max() + 1))
     np.add.at(counts, (subjects, codes), 1)

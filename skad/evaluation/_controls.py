@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy.ndimage import uniform_filter1d
 
+from skad.core._signal import Floats
 from skad.core._table import index_level
 from skad.ensemble._aggregate import most_likely
-from skad.evaluation._metrics import Answers, Codes, Floats, Truth
+from skad.evaluation._metrics import Answers, Codes, Truth
 
 MOST_BINS = 2048
 N_INNER_FOLDS = 10

@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from skad.clinical._alarm_scores import alarm_curve, alarms_of, count_alarms, whole_timeline
 from skad.clinical._alarms import AlarmRule
 from skad.core._errors import InputError
+from skad.core._signal import Floats, Mask
 from skad.core._timeline import by_recording, is_timeline
-from skad.evaluation._metrics import Answers, Codes, Floats, Scores, Truth, ratio
+from skad.evaluation._metrics import Answers, Codes, Scores, Truth, ratio
 
 
 class Course(NamedTuple):
@@ -65,7 +65,7 @@ class Alarms:
         columns = {"label": label, "probability": answers.abnormal(truth.normal)}
         self.course, self.rule = course, rules[0][1]
         self.table = pd.DataFrame(columns, index=course.X.index)
-        self.on: NDArray[np.bool_] = np.zeros(len(label), dtype=bool)
+        self.on: Mask = np.zeros(len(label), dtype=bool)
         for rows, rule in rules:
             self.on[rows] = alarms_of(self.table.iloc[rows], rule)
         self._counts = [

@@ -8,6 +8,7 @@ from sklearn.model_selection import GroupKFold, LeaveOneGroupOut
 
 from skad.core._errors import InputError, warn
 from skad.core._names import split_feature
+from skad.core._signal import Floats
 from skad.core._table import (
     decide_on_table,
     final_step,
@@ -18,7 +19,7 @@ from skad.core._table import (
 )
 from skad.ensemble._aggregate import Rule
 from skad.ensemble._stacking import ModalityStackingEnsemble, learner_outputs
-from skad.evaluation._metrics import Answers, Codes, Floats, Truth
+from skad.evaluation._metrics import Answers, Codes, Truth
 from skad.evaluation._scorer import PooledScorer
 
 

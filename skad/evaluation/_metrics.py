@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-Floats = NDArray[np.float64]
+from skad.core._signal import Floats, Mask
+
 Codes = NDArray[np.intp]
 Scores = dict[str, Floats]
 
@@ -37,7 +38,7 @@ class Answers(NamedTuple):
 
     codes: Codes
     probability: Floats
-    decided: NDArray[np.bool_]
+    decided: Mask
 
     @classmethod
     def undecided(cls, n_rows: int, truth: Truth) -> "Answers":
@@ -124,7 +125,7 @@ def _rank_classes(truth: Truth, answers: Answers, draws: Floats) -> Floats:
     return result
 
 
-def _rank(scores: Floats, positive: NDArray[np.bool_], subjects: Codes, draws: Floats) -> Floats:
+def _rank(scores: Floats, positive: Mask, subjects: Codes, draws: Floats) -> Floats:
     # Only the order against the positives matters: a bin at each of their scores, and one between.
     levels = np.unique(-scores[positive])
     bins = np.searchsorted(levels, -scores, "left") + np.searchsorted(levels, -scores, "right")

@@ -5,16 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from skad.core._signal import Floats
 from skad.evaluation._episodes import Alarms, Course
-from skad.evaluation._metrics import (
-    Answers,
-    Floats,
-    Scores,
-    Truth,
-    defined_mean,
-    score,
-    score_classes,
-)
+from skad.evaluation._metrics import Answers, Scores, Truth, defined_mean, score, score_classes
 
 N_BOOTSTRAP = 1000
 COMPARED = "roc_auc"  # it needs no threshold, so a control is not beaten by a luckier one

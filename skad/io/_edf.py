@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from skad.core._atomic import replacing
 from skad.core._errors import InputError, warn
+from skad.core._signal import Floats
 from skad.io._files import check_channels, damaged, parsing
 from skad.io._options import ReadOptions
 from skad.io._source import NO_DATE, Channel, Event, Scaled, Source, spread, without_overlap
@@ -139,7 +140,7 @@ def _layout(path: Path) -> tuple[bytes, list[_Field], list[bytes]]:
     return header, fields, [header[256 + 16 * i : 272 + 16 * i].strip() for i in range(count)]
 
 
-def _annotations(fields: list[_Field]) -> tuple[NDArray[np.float64], list[Event]]:
+def _annotations(fields: list[_Field]) -> tuple[Floats, list[Event]]:
     """Each record's onset (NaN if unreadable), which edfio does not give, and the events."""
     onsets = np.full(fields[0].records if fields else 0, np.nan)
     events: list[Event] = []

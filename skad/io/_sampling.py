@@ -3,14 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from skad.core._errors import InputError
-from skad.core._signal import Floats
+from skad.core._signal import Floats, Indices
 from skad.io._source import without_overlap
 
-Indices = NDArray[np.int64]
 _BAND = 31  # stamps on either side of a jump that show whether it lasts
 
 

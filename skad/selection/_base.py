@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skad.core._errors import InputError, warn
+from skad.core._signal import Floats, Indices, Mask
 from skad.core._table import check_classes, check_table
 
 N_FALLBACK = 3
@@ -19,14 +19,14 @@ N_FALLBACK = 3
 class Selector(SelectorMixin, BaseEstimator):
     """A supervised selector that takes NaN, and never passes on an empty table."""
 
-    support_: NDArray[np.bool_]
-    confirmed_: NDArray[np.bool_]
+    support_: Mask
+    confirmed_: Mask
 
     def transform(self, X: Any) -> Any:
         """Return the selected columns of X, with missing values still missing."""
         return check_table(self, X, reset=False)[:, self.support_]
 
-    def _check_training(self, X: Any, y: Any) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
+    def _check_training(self, X: Any, y: Any) -> tuple[Floats, Indices]:
         values = check_table(self, X, reset=True)
         _, codes = check_classes(y, len(values), type(self).__name__)
         if np.isnan(values).all():
@@ -38,9 +38,9 @@ class Selector(SelectorMixin, BaseEstimator):
 
     def _keep(
         self,
-        confirmed: NDArray[np.bool_],
-        merit: NDArray[np.float64],
-        values: NDArray[np.float64],
+        confirmed: Mask,
+        merit: Floats,
+        values: Floats,
         most: int = N_FALLBACK,
     ) -> None:
         """Keep the confirmed features, or else the best few of those that have a merit."""
@@ -63,7 +63,7 @@ class Selector(SelectorMixin, BaseEstimator):
         names = getattr(self, "feature_names_in_", [f"x{i}" for i in range(len(decision))])
         return pd.DataFrame({"decision": decision, **columns}, pd.Index(names, name="feature"))
 
-    def _get_support_mask(self) -> NDArray[np.bool_]:
+    def _get_support_mask(self) -> Mask:
         check_is_fitted(self)
         return self.support_
 
@@ -74,7 +74,7 @@ class Selector(SelectorMixin, BaseEstimator):
         return tags
 
 
-def fill_at_random(values: NDArray[np.float64], rng: np.random.Generator) -> NDArray[np.float64]:
+def fill_at_random(values: Floats, rng: np.random.Generator) -> Floats:
     """Fill each column's gaps with draws from its own values, for judging it only.
 
     Any fixed filling would let a feature be chosen for when its sensor was off.

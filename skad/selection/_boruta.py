@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.stats import binom, rankdata
 from sklearn.utils.validation import check_is_fitted
 
+from skad.core._signal import Floats, Indices
 from skad.core._table import (
     balanced_rows,
     balanced_weights,
@@ -151,8 +152,8 @@ class BorutaShapSelector(Selector):
     def _run_trials(
         self,
         bins: NDArray[np.uint8],
-        codes: NDArray[np.intp],
-        lengths: NDArray[np.intp],
+        codes: Indices,
+        lengths: Indices,
         rng: np.random.Generator,
     ) -> tuple[NDArray[Any], ...]:
         """Return for each feature whether it is confirmed, its hits, trials and importance."""
@@ -193,8 +194,8 @@ class BorutaShapSelector(Selector):
 
 def draw_shadows(
     bins: NDArray[np.uint8],
-    lengths: NDArray[np.intp],
-    rows: NDArray[np.intp],
+    lengths: Indices,
+    rows: Indices,
     n_shadows: int,
     rng: np.random.Generator,
 ) -> NDArray[np.uint8]:
@@ -216,7 +217,7 @@ def draw_shadows(
     return np.hstack(parts)
 
 
-def _strongest(shadows: NDArray[np.uint8], codes: NDArray[np.intp], n: int) -> NDArray[np.uint8]:
+def _strongest(shadows: NDArray[np.uint8], codes: Indices, n: int) -> NDArray[np.uint8]:
     """Keep the n shadows with the best single split: the rest would hardly ever be the best."""
     n_shadows, sizes = shadows.shape[1], np.bincount(codes)
     if n_shadows <= n:
@@ -229,14 +230,14 @@ def _strongest(shadows: NDArray[np.uint8], codes: NDArray[np.intp], n: int) -> N
     return shadows[:, np.argsort(-gain.max(axis=1), kind="stable")[:n]]
 
 
-def _to_bins(values: NDArray[np.float64]) -> NDArray[np.uint8]:
+def _to_bins(values: Floats) -> NDArray[np.uint8]:
     """Replace values by their quantile's number, once, as the trees would in every trial."""
     return ((rankdata(values, axis=0) - 0.5) * N_BINS / len(values)).astype(np.uint8)
 
 
 def _shap_importance(
-    table: NDArray[np.uint8], codes: NDArray[np.intp], n_threads: int, rng: np.random.Generator
-) -> NDArray[np.float64]:
+    table: NDArray[np.uint8], codes: Indices, n_threads: int, rng: np.random.Generator
+) -> Floats:
     """Fit boosted trees on balanced classes, and return each column's mean absolute SHAP value."""
     import xgboost  # slow to import, and not needed to apply a fitted selector
 

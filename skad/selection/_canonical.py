@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy import sparse, stats
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import squareform
@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from skad.core._checks import one_of, positive
 from skad.core._errors import InputError, warn
 from skad.core._names import split_feature
-from skad.core._signal import Floats
+from skad.core._signal import Floats, Indices
 from skad.core._table import (
     check_count,
     check_share,
@@ -24,8 +24,6 @@ from skad.core._table import (
     varies,
 )
 from skad.selection._base import Selector, fill_at_random
-
-Indices = NDArray[np.intp]
 
 _MOST_FOLDS = 10
 _LEAST_TASKS = 3  # between two scores, every correlation is 1 or -1

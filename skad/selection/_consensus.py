@@ -4,13 +4,13 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from sklearn.ensemble import ExtraTreesClassifier
 from sklearn.feature_selection import RFE
 from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.validation import check_is_fitted
 
+from skad.core._signal import Floats, Indices
 from skad.core._table import balanced_weights, check_count, check_share, draw_seed, varies
 from skad.selection._base import Selector, fill_at_random
 
@@ -101,14 +101,12 @@ class ConsensusSelector(Selector):
         return self._report(elimination_rank=self.elimination_rank_, trees_rank=self.trees_rank_)
 
 
-def _separation(table: NDArray[np.float64], codes: NDArray[np.intp]) -> NDArray[np.float64]:
+def _separation(table: Floats, codes: Indices) -> Floats:
     """Return how far the class means of each standardised column lie apart."""
     return pd.DataFrame(table).groupby(codes).mean().var().to_numpy()
 
 
-def _decorrelate(
-    values: NDArray[np.float64], merit: NDArray[np.float64], limit: float
-) -> NDArray[np.intp]:
+def _decorrelate(values: Floats, merit: Floats, limit: float) -> Indices:
     """Go from the best column down, and keep each that is unlike those already kept."""
     if np.isnan(values).any():
         correlation = pd.DataFrame(values).corr(min_periods=LEAST_SHARED_ROWS).to_numpy()
@@ -122,9 +120,7 @@ def _decorrelate(
     return np.sort(kept)
 
 
-def _rank_by_elimination(
-    table: NDArray[np.float64], codes: NDArray[np.intp], n_best: int
-) -> NDArray[np.intp]:
+def _rank_by_elimination(table: Floats, codes: Indices, n_best: int) -> Indices:
     if n_best == table.shape[1]:
         return np.ones(n_best, dtype=np.intp)
     model = LogisticRegression(class_weight="balanced", max_iter=1000)
@@ -132,9 +128,7 @@ def _rank_by_elimination(
     return RFE(model, n_features_to_select=n_best, step=step).fit(table, codes).ranking_
 
 
-def _rank_by_trees(
-    table: NDArray[np.float64], codes: NDArray[np.intp], seed: int
-) -> NDArray[np.intp]:
+def _rank_by_trees(table: Floats, codes: Indices, seed: int) -> Indices:
     trees = ExtraTreesClassifier(N_TREES, random_state=seed)
     importance = trees.fit(table, codes, balanced_weights(codes)).feature_importances_
     return np.argsort(np.argsort(-importance, kind="stable")) + 1

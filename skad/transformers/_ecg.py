@@ -11,12 +11,12 @@ from skad.core._chunks import chunks, map_samples, rate_of
 from skad.core._errors import InputError, warn
 from skad.core._names import sibling
 from skad.core._recording import Recording, species_of
-from skad.core._signal import Signal
+from skad.core._signal import Floats, Signal
 from skad.core._stage import SignalStage
 from skad.dsp import _ecg_filters as filters
 from skad.dsp._beats import METHODS, find_beats
 from skad.dsp._fiducials import qrs_widths
-from skad.dsp._filters import Floats, decimate, moving_average
+from skad.dsp._filters import decimate, moving_average
 from skad.dsp._pattern import grid_of, learn_pattern
 from skad.dsp._species_check import check_rate, check_species
 

@@ -5,7 +5,6 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from scipy.spatial.distance import pdist, squareform
 from scipy.special import expit
 from sklearn.base import (
@@ -21,7 +20,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skad.core._checks import one_of
 from skad.core._errors import InputError, warn
-from skad.core._signal import Floats
+from skad.core._signal import Floats, Mask
 from skad.core._table import check_count, check_table, draw_seed, varies
 
 _MOST_AXES = 10
@@ -163,7 +162,7 @@ class FeatureEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
             }
         ).rename_axis("axis")
 
-    def _scaled(self, values: Floats) -> tuple[Floats, NDArray[np.bool_]]:
+    def _scaled(self, values: Floats) -> tuple[Floats, Mask]:
         scaled = self.scaler_.transform(values)[:, self.used_]
         usable = np.isnan(scaled).sum(axis=1) <= scaled.shape[1] / 2
         return np.nan_to_num(scaled[usable], nan=0.5), usable

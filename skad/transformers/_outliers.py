@@ -3,11 +3,11 @@
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 
 from skad.core._checks import one_of, positive
+from skad.core._signal import Floats
 from skad.core._table import check_labels, check_share, check_table, take_rows, varies
 
 
@@ -51,7 +51,7 @@ class ZScoreOutlierFilter(OneToOneFeatureMixin, TransformerMixin, BaseEstimator)
         self.upper_ = mean + self.threshold * sd
         return self
 
-    def transform(self, X: Any) -> NDArray[np.float64]:
+    def transform(self, X: Any) -> Floats:
         """Return X with its outliers clipped or blanked."""
         values = check_table(self, X, reset=False)
         clipped = np.clip(values, self.lower_, self.upper_)
@@ -124,7 +124,7 @@ class ZScoreOutlierSampler(BaseEstimator):
         return tags
 
 
-def _mean_and_sd(values: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+def _mean_and_sd(values: Floats) -> tuple[Floats, Floats]:
     """Describe each column. One without spread gets an infinite SD: nothing lies outside it."""
     spread = varies(values)
     mean, sd = np.zeros(len(spread)), np.full(len(spread), np.inf)

@@ -13,14 +13,13 @@ from skad.core._errors import InputError, warn
 from skad.core._features import Feature, FeatureStage
 from skad.core._names import kind_of, sibling
 from skad.core._recording import BASELINE_S, Recording, species_of
-from skad.core._signal import Floats, Signal, sealed
+from skad.core._signal import Floats, Indices, Mask, Signal, sealed
 from skad.core._species import Species
 from skad.core._stage import SignalStage
 from skad.core._units import conversion
 from skad.dsp._beats import detect_beats
 from skad.dsp._quality import USABLE
 from skad.dsp._skna import (
-    Mask,
     burst_bounds,
     burst_sizes,
     cover,
@@ -33,7 +32,6 @@ from skad.dsp._skna import (
 )
 from skad.dsp._windows import (
     LEAST_COVERAGE,
-    Indices,
     band_powers,
     ratio,
     sample_bounds,
