@@ -25,7 +25,10 @@ def setup(app):
 
 def write(folder: Path) -> None:
     folder.mkdir(exist_ok=True)
-    pages = {"features.inc": features(), **{f"{name}.rst": api(name) for name in ["skad", *PACKAGES]}}
+    pages = {
+        "features.inc": features(),
+        **{f"{name}.rst": api(name) for name in ["skad", *PACKAGES]},
+    }
     for name, lines in pages.items():
         (folder / name).write_text("\n".join(lines) + "\n", "utf-8")
 
@@ -42,19 +45,31 @@ def api(package: str) -> Iterator[str]:
     yield from (title, "=" * len(title), "", f".. automodule:: {title}", "")
     names = public(package)
     if shared := [name for name in names if package != "skad" and name in public("skad")]:
-        yield "Described under skad: " + ", ".join(f":obj:`~skad.{name}`" for name in shared) + ".\n"
+        yield (
+            "Described under skad: " + ", ".join(f":obj:`~skad.{name}`" for name in shared) + ".\n"
+        )
     for name in (name for name in names if name not in shared):
         if inspect.isclass(names[name]):
             members = ", ".join(_members(names[name]))
-            yield f".. autoclass:: {title}.{name}\n" + (f"   :members: {members}\n" if members else "")
+            yield f".. autoclass:: {title}.{name}\n" + (
+                f"   :members: {members}\n" if members else ""
+            )
         else:
             yield f".. autofunction:: {title}.{name}\n"
 
 
 def _members(cls: type) -> list[str]:
     """The methods and properties that skad documents on this class itself."""
-    hooks = () if inspect.isabstract(cls) else ("catalog", "check", "compute", "derive", "history_s", "needs_future")
-    owners = [c for c in cls.__mro__ if c is cls or (inspect.isabstract(cls) and c.__module__.startswith("skad."))]
+    hooks = (
+        ()
+        if inspect.isabstract(cls)
+        else ("catalog", "check", "compute", "derive", "history_s", "needs_future")
+    )
+    owners = [
+        c
+        for c in cls.__mro__
+        if c is cls or (inspect.isabstract(cls) and c.__module__.startswith("skad."))
+    ]
     return sorted(
         {
             name
@@ -84,7 +99,9 @@ def _rows(stage: FeatureStage) -> Iterator[str]:
                 found.setdefault(feature.name, {})[species] = feature
     for name, by_species in found.items():
         least = [f"{feature.least_window_s:.3g}" for feature in by_species.values()]
-        window = "" if set(least) == {"0"} else least[0] if len(set(least)) == 1 else ", ".join(least)
+        window = (
+            "" if set(least) == {"0"} else least[0] if len(set(least)) == 1 else ", ".join(least)
+        )
         unit = next((unit for end, unit in UNITS.items() if name.endswith(f"_{end}")), "")
         meaning = next(iter(by_species.values())).meaning.replace("|", r"\|")
         yield f"| `{name}` | {unit} | {window} | {meaning} |"

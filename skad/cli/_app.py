@@ -34,11 +34,16 @@ COMMANDS: dict[str, Callable[..., None]] = {
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the ``skad`` command and exit: 0 for success, 2 for bad input, 130 after Ctrl-C."""
     typed[:] = sys.argv[1:] if arguments is None else arguments
+    application()(args=arguments, prog_name="skad")
+
+
+def application() -> Any:
+    """Return the command, with its subcommands and their options."""
     app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None)
     app.callback()(_skad)
     for name, command in COMMANDS.items():
         app.command(name)(with_shared_options(_plainly(command)))
-    typer.main.get_command(app)(args=arguments, prog_name="skad")
+    return typer.main.get_command(app)
 
 
 def _plainly(command: Callable[..., None]) -> Callable[..., None]:

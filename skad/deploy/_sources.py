@@ -45,7 +45,7 @@ def listen(streams: Mapping[str, str], units: Mapping[str, str]) -> Iterator[Pus
         import pylsl
     except ImportError:
         raise InputError(
-            "Live streams need the lsl extra. In skad's folder, run: pip install '.[lsl]'"
+            'Live streams need the lsl extra. In the folder of skad, run: pip install ".[lsl]"'
         ) from None
     except RuntimeError as error:
         raise InputError(f"pylsl cannot load its library, liblsl: {error}") from None

@@ -9,7 +9,7 @@ from pathlib import Path
 import joblib
 
 from skad.core._cache_folder import VARIABLE
-from skad.core._errors import InputError
+from skad.core._errors import InputError, warn
 
 _CONNECT_S = 10
 
@@ -60,7 +60,7 @@ def _cluster(address: str, folder: str | None) -> Iterator[None]:
         from distributed import Client, WorkerPlugin
     except ImportError:
         raise InputError(
-            "A scheduler needs the dask extra. In skad's folder, run: pip install '.[dask]'"
+            'A scheduler needs the dask extra. In the folder of skad, run: pip install ".[dask]"'
         ) from None
 
     class CacheFolder(WorkerPlugin):  # a plugin also reaches workers that join later
@@ -79,6 +79,8 @@ def _cluster(address: str, folder: str | None) -> Iterator[None]:
             "and give the address that it prints."
         ) from None
     with client:
+        if sum(client.nthreads().values()) == 1:
+            warn(f"The cluster at {address} has one thread so far, so joblib does the work here.")
         client.register_plugin(CacheFolder(), name=client.id)
         try:
             yield

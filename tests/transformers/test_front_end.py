@@ -17,7 +17,7 @@ STEADY = ["hrv.mean_hr_bpm", "hrv.rmssd_ms", "skna.mean_uv", "skna.burst_count"]
 
 def table(x, unit="uV", window=10):
     recording = Recording({"ecg": Signal(x, FS, unit=unit)}, subject="s", species="rat")
-    stages = make_union(HRVFeatures(), BurstFeatures(), verbose_feature_names_out=False)
+    stages = make_union(HRVFeatures(), BurstFeatures()).set_params(verbose_feature_names_out=False)
     pipeline = make_pipeline(Windower(window), stages).set_output(transform="pandas")
     return pipeline.fit_transform(make_dataset(recording)[0]).droplevel(["subject", "run"])
 
