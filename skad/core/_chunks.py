@@ -5,7 +5,7 @@ time 0. So the result is the same whether a signal comes whole, in chunks, or as
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,8 @@ from skad.core._signal import Floats, Signal, sealed
 MEMORY_S = 60.0  # the most past that a chain of default stages depends on
 LOOK_AHEAD_S = 3.0
 CHUNK_SAMPLES = 1 << 22
+# Rounds like a half, but no sum of times lands on it, so a result never depends on their order.
+NEARLY_HALF = 0.4937
 
 
 class Chunk(NamedTuple):
@@ -48,8 +50,7 @@ def chunks(signal: Signal, block: int = 1) -> Iterator[Chunk]:
     def blocks(n_samples: float) -> int:
         return block * math.ceil(n_samples / block)
 
-    # Not round(): a start on half a sample must go the same way however it was summed.
-    origin = -(math.floor(signal.start * fs + 0.4937) % block)
+    origin = -(math.floor(signal.start * fs + NEARLY_HALF) % block)
     past, ahead = blocks(MEMORY_S * fs), blocks(LOOK_AHEAD_S * fs)
     size = blocks(max(CHUNK_SAMPLES, 2 * past))
     for lo in range(origin, len(signal), size):
@@ -80,22 +81,3 @@ def map_samples(
         rows[:, target : target + n] = part[:, source : source + n]
     start = signal.start + origin / fs
     return [Signal(row, fs / step, unit=signal.unit, start=start) for row in sealed(rows)]
-
-
-def map_events(
-    signal: Signal, kernel: Callable[[Floats], Sequence[NDArray[Any]]], *, block: int = 1
-) -> list[NDArray[Any]]:
-    """Apply ``kernel(x)``, which gives positions in samples, then arrays with a row per position.
-
-    Returns the same arrays for the whole signal, with the positions as times in seconds.
-    """
-    parts = []
-    for values, first, lo, hi in chunks(signal, block):
-        positions, *columns = kernel(values)
-        positions = positions + first
-        # The seam lies off the sample grid, so rounding cannot put an event on both sides.
-        own = (positions >= lo - 0.4937) & (positions < hi - 0.4937)
-        parts.append([column[own] for column in (positions, *columns)])
-    parts = parts or [list(kernel(sealed(np.full(block, np.nan))))]
-    positions, *columns = map(np.concatenate, zip(*parts, strict=True))
-    return [signal.start + positions / rate_of(signal), *columns]

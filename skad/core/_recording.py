@@ -167,6 +167,10 @@ class Recording(Immutable):
         """How messages begin."""
         return f"Subject {self.subject!r}" + (f", run {self.run!r}" if self.run != "1" else "")
 
+    def _about(self, channel: str) -> str:
+        """How messages about one channel begin."""
+        return "A row of X" if self._is_window else f"{self._name}: channel {channel!r}"
+
     @property
     def _labelled_baseline(self) -> tuple[float, float] | None:
         spans = (row[:2] for row in self._events if row[2].lower() == "baseline")

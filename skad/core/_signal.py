@@ -102,7 +102,9 @@ class Signal(Immutable):
             raise InputError(f"start must be a number of seconds, got {start!r}.")
         if unit is not None and not isinstance(unit, str):
             raise InputError(f"unit must be text such as 'mV', got {unit!r}.")
-        samples = values if isinstance(values, LazySamples) else _frozen(_numbers("values", values))
+        samples = (
+            values if isinstance(values, LazySamples) else _frozen(as_numbers("values", values))
+        )
         if times is None:
             fs = positive("fs", fs, "rate in Hz")
             stop = start + len(samples) / fs
@@ -213,7 +215,8 @@ def sealed(array: NDArray[Any]) -> NDArray[Any]:
     return array
 
 
-def _numbers(name: str, values: Any) -> NDArray[Any]:
+def as_numbers(name: str, values: Any) -> NDArray[Any]:
+    """Return `values` as one dimension of real numbers, without a copy if they are that."""
     if isinstance(values, np.ma.MaskedArray):
         values = values.astype(np.float64).filled(np.nan)
     try:
@@ -243,7 +246,7 @@ def _frozen(array: NDArray[Any]) -> NDArray[Any]:
 
 
 def _ordered_times(times: ArrayLike, n_samples: int, start: float) -> Floats:
-    seconds = _numbers("times", times).astype(np.float64) + start
+    seconds = as_numbers("times", times).astype(np.float64) + start
     if len(seconds) != n_samples:
         raise InputError(f"Got {n_samples} values and {len(seconds)} times. Give one per value.")
     wrong = ~np.isfinite(seconds) | (np.diff(seconds, prepend=-np.inf) < 0)

@@ -11,6 +11,7 @@ from scipy.signal import lfilter
 
 from skad.core._errors import InputError
 from skad.core._signal import Floats
+from skad.dsp._masks import runs
 
 Seed = int | np.random.RandomState | np.random.Generator | None
 
@@ -100,8 +101,7 @@ def spans_table(spans: Sequence[tuple[float, float]] | Floats, duration: float) 
 
 def episodes_table(rise_mmhg: Floats, threshold: float, duration: float) -> pd.DataFrame:
     """The spans in which a planted pressure rise is at least ``threshold``, with its peak."""
-    edges = np.flatnonzero(np.diff(rise_mmhg >= threshold, prepend=False, append=False))
-    spans = edges.reshape(-1, 2)
+    spans = np.column_stack(runs(rise_mmhg >= threshold))
     table = spans_table(spans / COURSE_HZ, duration)
     peaks = [rise_mmhg[lo:hi].max() for lo, hi in spans[: len(table)]]
     return table.assign(rise_mmhg=np.array(peaks, dtype=float))

@@ -16,7 +16,15 @@ from skad.core._signal import Floats
 from skad.core._species import Species
 from skad.core._timeline import Labeler
 from skad.core._units import conversion
-from skad.dsp._windows import band_powers, coverage, ratio, sample_bounds, window_mean
+from skad.dsp._windows import (
+    LEAST_COVERAGE,
+    band_powers,
+    coverage,
+    ranges,
+    ratio,
+    sample_bounds,
+    window_mean,
+)
 
 _BATCH_SAMPLES = 1 << 20
 
@@ -53,11 +61,11 @@ class BladderPressure(Labeler):
                 f"{', '.join(recording.signals)}. Say which it is when reading, as in "
                 "channels={'bladder': 'Pves'}."
             )
-        signal, what = recording[names[0]], f"{recording._name}: the channel {names[0]!r}"
+        signal, what = recording[names[0]], recording._about(names[0])
         scale, _ = conversion(signal.unit, "cmH2O", what)
         fs, values = rate_of(signal, what), signal.values
         lo, hi = sample_bounds(times - max(duration, 1 / fs), times, fs=fs, origin=signal.start)
-        usable = coverage(values, lo, hi) >= 0.5
+        usable = coverage(values, lo, hi) >= LEAST_COVERAGE
         return np.where(usable, scale * window_mean(values, lo, hi), np.nan)
 
 
@@ -97,7 +105,7 @@ class NerveBandPower(FeatureStage):
 
     def check(self, recording: Recording, channel: str) -> None:
         """Refuse a channel without a voltage unit, or too slow for the highest band."""
-        signal, what = recording[channel], f"{recording._name}: the channel {channel!r}"
+        signal, what = recording[channel], recording._about(channel)
         conversion(signal.unit, "uV", what)
         fs, top = rate_of(signal, what), self._bands()[-1][1]
         if fs < 2 * top:
@@ -115,7 +123,7 @@ class NerveBandPower(FeatureStage):
         size = int(self.segment_s * fs + 1e-6)
         counts = np.floor((stop - start) / self.segment_s + 1e-6).astype(np.intp).clip(1)
         firsts = np.cumsum(counts) - counts
-        back = np.arange(counts.sum()) - np.repeat(firsts, counts)
+        back = ranges(np.zeros_like(counts), counts)
         ends = np.repeat(sample_bounds(start, stop, fs=fs, origin=signal.start)[1], counts)
         # Overlapping windows share their segments.
         ends, shared = np.unique(ends - back * size, return_inverse=True)
@@ -132,7 +140,7 @@ class NerveBandPower(FeatureStage):
         power = power[:, shared]
         usable = np.add.reduceat(np.isfinite(power).astype(np.intp), firsts, axis=1)
         mean = ratio(np.add.reduceat(np.nan_to_num(power), firsts, axis=1), usable)
-        mean[usable < counts / 2] = np.nan
+        mean[usable < LEAST_COVERAGE * counts] = np.nan
         features = self.catalog(kind_of(channel), species_of(recording))
         return {feature.name: row for feature, row in zip(features, mean, strict=True)}
 

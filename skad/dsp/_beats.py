@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from skad.core._checks import one_of
-from skad.core._chunks import chunks, map_samples, rate_of
+from skad.core._chunks import NEARLY_HALF, chunks, map_samples, rate_of
 from skad.core._errors import InputError
 from skad.core._recording import BASELINE_S
-from skad.core._signal import Floats, Indices, LazySamples, Mask, Signal, _numbers, sealed
+from skad.core._signal import Floats, Indices, LazySamples, Mask, Signal, as_numbers, sealed
 from skad.core._species import Species, as_species
 from skad.dsp._christov import christov_beats
 from skad.dsp._ecg_filters import decimation_factor, find_hum, remove_hum
@@ -89,7 +89,7 @@ def detect_beats(
         raise InputError(
             f"x must be one lead, of shape (n_samples,); got {np.shape(x)}. Pass each lead alone."
         )
-    species, raw = as_species(species), Signal(_Borrowed(_numbers("x", x)), fs)
+    species, raw = as_species(species), Signal(_Borrowed(as_numbers("x", x)), fs)
     check_rate(fs, species, "x")
     if not len(raw):
         return np.empty(0, dtype=np.intp)
@@ -138,7 +138,7 @@ def find_beats(
         x = remove_hum(values, grid.fs, hum_hz)
         positions = _scan(x, codes, grid, pattern, method) + first
         # The seam lies off the sample grid, so rounding cannot put a beat on both sides.
-        times.append(positions[(positions >= lo - 0.4937) & (positions < hi - 0.4937)])
+        times.append(positions[(positions >= lo - NEARLY_HALF) & (positions < hi - NEARLY_HALF)])
         padding = math.ceil((raw.start - first_s) * grid.fs / grid.cell - 1e-4)
         own = max((lo - first) // grid.cell, padding)
         qualities.append(codes[own : -(-(hi - first) // grid.cell)])

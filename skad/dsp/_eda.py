@@ -44,14 +44,6 @@ class Decomposition(NamedTuple):
     responses: Responses
 
 
-def block_means(x: Floats, step: int) -> Floats:
-    """Average each `step` samples, if half are there. Unlike a filter, this spreads no artefact."""
-    blocks = np.pad(x, (0, -len(x) % step), constant_values=np.nan).reshape(-1, step)
-    present = np.isfinite(blocks)
-    count = present.sum(axis=1)
-    return ratio(np.where(present, blocks, 0).sum(axis=1), count * (2 * count >= step))
-
-
 def decompose(x: Floats, fs: float, *, least_us: float) -> Decomposition:
     """Split a signal by a 4 s median, and find its responses of at least `least_us`."""
     reach = int(_MEDIAN_REACH_S * fs + 1e-6)

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from scipy import signal
 
 from skad.core._signal import Floats, Indices, Mask
+from skad.dsp._filters import as_floats
+from skad.dsp._masks import widen
 from skad.dsp._windows import Band, batches, ranges, ratio
 
 Envelope = NDArray[np.float32]
@@ -28,10 +30,8 @@ def rectify(x: Floats, fs: float, *, band_hz: Band, step: int, scale: float = 1.
         sos = signal.butter(8, band_hz[0], "highpass", fs=fs, output="sos")
     else:
         sos = signal.butter(4, band_hz, "bandpass", fs=fs, output="sos")
-    x = np.ascontiguousarray(x, dtype=np.float64).view()
-    x.flags.writeable = False  # One signature, so one compilation.
     rectified = np.full(-(-len(x) // step), np.nan, np.float32)
-    _rectify(x, tuple(map(tuple, sos)), step, float(scale), rectified)
+    _rectify(as_floats(x), tuple(map(tuple, sos)), step, float(scale), rectified)
     return rectified
 
 
@@ -87,24 +87,6 @@ def _integrate(x: Envelope, blanked: Mask, missing: Mask, kept: float, out: Enve
             weight = kept * weight + (1 - kept)
         if weight > 0.63:
             out[k] = total / weight
-
-
-def runs(mask: Mask) -> tuple[Indices, Indices]:
-    """Return ``lo, hi`` of each run of True."""
-    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
-    return edges[::2], edges[1::2]
-
-
-def cover(n: int, lo: Indices, hi: Indices) -> Mask:
-    """Return a mask of `n` samples, True from each of the sorted `lo` to its `hi`."""
-    edges = np.maximum.accumulate(np.r_[0, np.column_stack([lo, hi]).ravel(), n].clip(0, n))
-    return np.repeat(np.arange(len(edges) - 1) % 2 == 1, np.diff(edges))
-
-
-def widen(mask: Mask, before: int, after: int) -> Mask:
-    """Extend each run of True by some samples."""
-    lo, hi = runs(mask)
-    return cover(len(mask), lo - before, hi + after)
 
 
 def resting_threshold(envelope: Floats, rectified: Floats, fs: float, *, n_sd: float) -> float:

@@ -127,6 +127,14 @@ def window_mean(x: ArrayLike, lo: Indices, hi: Indices) -> Floats:
     return mean
 
 
+def block_means(x: Floats, step: int) -> Floats:
+    """Average each `step` samples, if half are there. Unlike a filter, this spreads no artefact."""
+    blocks = np.pad(x, (0, -len(x) % step), constant_values=np.nan).reshape(-1, step)
+    present = np.isfinite(blocks)
+    count = present.sum(axis=1)
+    return ratio(np.where(present, blocks, 0).sum(axis=1), count * (2 * count >= step))
+
+
 def window_quantiles(x: ArrayLike, lo: Indices, hi: Indices, q: Sequence[float]) -> Floats:
     """Return quantiles of shape (n_quantiles, n_windows); 0 is the minimum and 1 the maximum."""
     quantiles = np.empty((len(q), len(lo)))

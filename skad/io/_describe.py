@@ -9,6 +9,7 @@ import pandas as pd
 from skad.core._names import KINDS, kind_of
 from skad.core._recording import Recording
 from skad.core._signal import Signal
+from skad.dsp._masks import runs
 from skad.io._batch import open_animals
 from skad.io._files import existing
 from skad.io._options import ReadOptions
@@ -71,7 +72,7 @@ def _gaps(signal: Signal, stored: Values) -> list[tuple[float, float]]:
     for first, last in pieces:
         for lo in range(first, last, _CHUNK):
             present = np.isfinite(signal.read(lo, min(lo + _CHUNK, last)))
-            edges.append(lo + np.flatnonzero(np.diff(present, prepend=False, append=False)))
+            edges.append(lo + np.column_stack(runs(present)).ravel())
     spans = np.concatenate([*edges, [len(signal)]]).reshape(-1, 2)
     seconds = signal.start + spans[spans[:, 1] > spans[:, 0]] / signal.fs
     return [(start, stop) for start, stop in seconds.tolist()]

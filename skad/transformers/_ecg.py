@@ -64,7 +64,7 @@ class ECGCleaner(SignalStage):
             if high >= fs / 2:
                 raise InputError(
                     f"band_hz up to {high:g} Hz needs a rate above {2 * high:g} Hz, but "
-                    f"{_label(recording, channel)} has {fs:g} Hz. Lower the band."
+                    f"{recording._about(channel)} has {fs:g} Hz. Lower the band."
                 )
             if 0 < low < _LOWEST_CORNER_HZ or high < 10:
                 raise InputError(
@@ -138,7 +138,7 @@ class BeatDetector(SignalStage):
     def derive(self, recording: Recording, channel: str) -> Mapping[str, Signal]:
         """Return ``ecg_beats``, ``ecg_qrs`` and ``ecg_quality``."""
         cleaned, species = sibling(channel, "ecg_clean"), species_of(recording)
-        ecg, raw, label = recording[cleaned], recording[channel], _label(recording, channel)
+        ecg, raw, label = recording[cleaned], recording[channel], recording._about(channel)
         grid = grid_of(rate_of(ecg), species)
 
         # The wrong species' band may have erased the very beats that would give it away.
@@ -160,13 +160,9 @@ class BeatDetector(SignalStage):
         }
 
 
-def _label(recording: Recording, channel: str) -> str:
-    return "A row of X" if recording._is_window else f"{recording._name}: channel {channel!r}"
-
-
 def _checked_rate(recording: Recording, channel: str) -> float:
-    fs = rate_of(recording[channel], _label(recording, channel))
-    check_rate(fs, species_of(recording), _label(recording, channel))
+    fs = rate_of(recording[channel], recording._about(channel))
+    check_rate(fs, species_of(recording), recording._about(channel))
     return fs
 
 

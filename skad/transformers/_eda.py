@@ -16,6 +16,7 @@ from skad.core._units import conversion, find_unit
 from skad.dsp import _eda as dsp
 from skad.dsp._windows import (
     LEAST_COVERAGE,
+    block_means,
     coverage,
     event_bounds,
     least_window_s,
@@ -139,7 +140,7 @@ class EDAFeatures(FeatureStage):
 def _conductance(signal: Signal) -> Signal:
     """The signal in µS, at 4 to 8 Hz unless it is slower."""
     step = max(1, int(rate_of(signal) / dsp.WORKING_FS))
-    slow = map_samples(signal, lambda x: dsp.block_means(x, step), step=step)[0]
+    slow = map_samples(signal, lambda x: block_means(x, step), step=step)[0]
     ohms = find_unit(signal.unit, "impedance")
     values = ratio(1e6, slow.to("ohm").read()) if ohms else slow.to("uS").read()
     return Signal(sealed(values), slow.fs, unit="uS", start=slow.start)

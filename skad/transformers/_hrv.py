@@ -192,7 +192,7 @@ def _thinned(signal: Signal, step_s: float) -> Signal:
 
 def _to_ms(recording: Recording, channel: str, signal: Signal) -> Floats:
     """Return intervals in ms, with NaN for the zeros that devices write when they have none."""
-    what, values = f"{recording._name}: the channel {channel!r}", signal.read()
+    what, values = recording._about(channel), signal.read()
     if kind_of(channel) == "hr":
         return ratio(6e4, values * conversion(signal.unit or "bpm", "bpm", what)[0])
     return np.where(values > 0, values * conversion(signal.unit, "ms", what)[0], np.nan)
@@ -222,6 +222,6 @@ def _wrong_rate(recording: Recording, channel: str, ms: Floats) -> str | None:
     else:
         remedy = f"Check the unit ({unit!r}), the species, and that this is the right channel."
     return (
-        f"{recording._name}: the channel {channel!r} gives a heart rate of {6e4 / usual:.5g} bpm, "
+        f"{recording._about(channel)} gives a heart rate of {6e4 / usual:.5g} bpm, "
         f"but the limits for the species {species.name} are {low:g}-{high:g} bpm. {remedy}"
     )

@@ -18,16 +18,14 @@ from skad.core._species import Species
 from skad.core._stage import SignalStage
 from skad.core._units import conversion
 from skad.dsp._beats import detect_beats
+from skad.dsp._masks import cover, runs, widen
 from skad.dsp._quality import USABLE
 from skad.dsp._skna import (
     burst_bounds,
     burst_sizes,
-    cover,
     integrate,
     rectify,
     resting_threshold,
-    runs,
-    widen,
     window_bursts,
 )
 from skad.dsp._windows import (
@@ -104,7 +102,7 @@ class SkNAExtractor(SignalStage):
         if self.blank_ms not in (None, 0):
             _within("blank_ms", self.blank_ms, 1, 6e4 / species_of(recording).hr_bpm[0] / 2)
 
-        what = f"{recording._name}: the channel {channel!r}"
+        what = recording._about(channel)
         fs = rate_of(recording[channel], what)
         if fs <= 2 * high_hz:
             raise InputError(

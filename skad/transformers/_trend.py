@@ -17,9 +17,9 @@ from skad.core._species import Species
 from skad.core._units import conversion
 from skad.dsp import _trend as dsp
 from skad.dsp._breaths import Breaths, breath_step, find_breaths
-from skad.dsp._eda import block_means
 from skad.dsp._ppg import pace, repetition_bpm
 from skad.dsp._pressure import scan_wave
+from skad.dsp._windows import block_means
 from skad.transformers._ppg import resting
 
 
@@ -91,7 +91,7 @@ class TrendFeatures(FeatureStage):
         """Refuse a unit that is unknown or cannot be right, and a rate too low for breaths."""
         if self.hold_s is not None:
             positive("hold_s", self.hold_s, "number of seconds")
-        signal, what = recording[channel], f"{recording._name}: the channel {channel!r}"
+        signal, what = recording[channel], recording._about(channel)
         if kind_of(channel) != "resp":
             conversion(_unit(signal, channel), _quantities(kind_of(channel))[0].unit, what)
             return

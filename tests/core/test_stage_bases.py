@@ -193,7 +193,7 @@ def test_chunks_give_what_one_piece_gives_on_a_grid_from_time_0(step, first, n):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(_chunks, "CHUNK_SAMPLES", 1)
         (result,) = _chunks.map_samples(signal, kernel, step=step)
-        (times,) = _chunks.map_events(signal, lambda x: [np.flatnonzero(x > 1)], block=step)
+        owned = [np.arange(max(c.lo, 0), c.hi) for c in _chunks.chunks(signal, step)]
     np.testing.assert_allclose(result.values, expected)
     assert result.start == pytest.approx(first // step * step / 2)
-    np.testing.assert_allclose(times, signal.times[values > 1])
+    np.testing.assert_array_equal(np.concatenate(owned), np.arange(n))
