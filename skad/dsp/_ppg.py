@@ -92,7 +92,8 @@ def repetition_bpm(x: Floats, fs: float) -> float:
     weight = ((freqs > _PULSE_HZ[0]) & (freqs < _PULSE_HZ[1])) / (1 + (freqs / 8) ** 2)
     power = np.abs(fft.rfft(slope - slope.mean(), n)) ** 2 * weight
     likeness = fft.irfft(power, round(n * dense_fs / fs))[: round(dense_fs / _PULSE_HZ[0])]
-    lags = signal.find_peaks(likeness, height=0.5 * likeness[0])[0]
+    # Prominence tells a repetition from the ripple that noise leaves on a slow wave.
+    lags = signal.find_peaks(likeness, height=0.5 * likeness[0], prominence=0.3 * likeness[0])[0]
     if not len(lags):
         return np.nan
     return 60 * dense_fs / lags[np.argmax(likeness[lags] > 0.85 * likeness[lags].max())]

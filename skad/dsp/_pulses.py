@@ -12,7 +12,7 @@ from numba import njit
 from numpy.typing import NDArray
 
 from skad.core._species import Species
-from skad.dsp._filters import Floats, as_floats
+from skad.dsp._filters import Floats, as_floats, moving_average
 from skad.dsp._ppg import pace
 from skad.dsp._quality import CLIPPED, FLAT, IMPLAUSIBLE_RATE, MISSING, NO_BEATS, NOISY, USABLE
 from skad.dsp._templates import sample_at
@@ -21,6 +21,7 @@ from skad.dsp._windows import coverage, ratio, row_quantiles, sample_bounds, win
 QUALITY_FS = 4.0
 
 _RISE_REACH_S = 0.04
+_ROUNDED_REACH_S = 0.1
 # A pulse must rise by this share of any other rise that is so many seconds earlier. The high
 # stretch hides the dicrotic wave.
 _SHADOW_S = np.array([-0.65, -0.151, -0.15, 0.15, 0.151, 0.45, 1.0, 1.6, 2.4])
@@ -48,16 +49,24 @@ class Pulses(NamedTuple):
 
 
 def find_pulses(
-    clean: Floats, raw: Floats, fs: float, *, species: Species, limits: Floats | None = None
+    clean: Floats,
+    raw: Floats,
+    fs: float,
+    *,
+    species: Species,
+    limits: Floats | None = None,
+    rounded: bool = False,
 ) -> Pulses:
     """Find and judge the pulses of an upright, cleaned PPG.
 
     `raw` holds the unfiltered samples at the same instants: flat lines and clipping show only
     there. `limits`, of shape (2, 3), are the lowest and highest usable `Pulses.indices`.
+    `rounded` looks for the rises on a coarser scale; see `is_rounded`.
     """
     clean, raw, scale = as_floats(clean), as_floats(raw), pace(species)
-    reach = max(1, round(_RISE_REACH_S * scale * fs))
-    position, rise = _rises(clean, raw, reach)
+    reach = max(1, round((_ROUNDED_REACH_S if rounded else _RISE_REACH_S) * scale * fs))
+    smooth = moving_average(moving_average(clean, reach), reach // 2) if rounded else clean
+    position, rise = _rises(smooth, raw, reach)
     chosen = _unshadowed(position / (fs * scale), rise)
     rival = np.zeros(chosen.sum() + 1)
     np.maximum.at(rival, np.cumsum(chosen)[~chosen], rise[~chosen])
@@ -110,6 +119,25 @@ def find_pulses(
         indices,
         in_rhythm | (_earlier(reason) == USABLE),  # this one marks the end of a usable run
     )
+
+
+def is_rounded(clean: Floats, raw: Floats, fs: float, *, species: Species) -> bool:
+    """Tell whether these pulses are timed far more steadily on the coarser scale.
+
+    A slow upstroke is about equally steep throughout, so a little noise picks its steepest point.
+    """
+
+    def share_and_jitter(rounded: bool) -> tuple[float, float]:
+        interval_s = find_pulses(clean, raw, fs, species=species, rounded=rounded).interval_s
+        changes = np.abs(np.diff(interval_s))
+        changes = changes[np.isfinite(changes)]
+        return np.nansum(interval_s) * fs / len(clean), changes.mean() if len(changes) else np.inf
+
+    share, jitter_s = share_and_jitter(True)
+    if share < 0.6:
+        return False
+    fine_share, fine_jitter_s = share_and_jitter(False)
+    return fine_share < 0.7 * share or fine_jitter_s > 1.5 * jitter_s + 0.001 * pace(species)
 
 
 def pulse_quality(

@@ -16,9 +16,10 @@ from skad.core._species import Species
 from skad.core._stage import SignalStage
 from skad.dsp._filters import decimate
 from skad.dsp._ppg import clean_ppg, clean_ppg_offline, ppg_step, repetition_bpm, uprightness
-from skad.dsp._pulses import QUALITY_FS, find_pulses, pulse_quality
+from skad.dsp._pulses import QUALITY_FS, find_pulses, is_rounded, pulse_quality
 
 _LEAST_PULSES = 6  # usable ones, for a choice made from the baseline
+_SETTLING_S = 1.5  # of the cleaning; live, nothing before the baseline is kept
 _MOST_BASELINE_S = 600.0  # enough for such a choice, and little enough to load
 
 
@@ -106,8 +107,9 @@ class PulseDetector(SignalStage):
         _warn_of_wrong_species(recording, channel)
         species, clean = species_of(recording), recording[sibling(channel, "ppg_clean")]
         fs, raw = rate_of(clean), unfiltered(recording[channel], species)
-        limits = self._limits(recording, channel)
-        pulses = find_pulses(clean.read(), raw, fs, species=species, limits=limits)
+        rounded = _is_rounded(recording, channel)
+        limits = self._limits(recording, channel, rounded)
+        pulses = find_pulses(clean.read(), raw, fs, species=species, limits=limits, rounded=rounded)
         blocks = np.arange(math.floor(clean.start * QUALITY_FS), clean.stop * QUALITY_FS + 0.999)
         edges_s = blocks / QUALITY_FS
         quality = pulse_quality(pulses, raw, fs, edges_s - clean.start, species=species)
@@ -117,13 +119,13 @@ class PulseDetector(SignalStage):
             "ppg_quality": Signal(quality, QUALITY_FS, start=edges_s[0]),
         }
 
-    def _limits(self, recording: Recording, channel: str) -> Floats | None:
+    def _limits(self, recording: Recording, channel: str, rounded: bool) -> Floats | None:
         if self.max_deviation is None:
             return None
         source, start, stop = recording.baseline(channel)
         species, clean = species_of(recording), source[sibling(channel, "ppg_clean")]
         raw = unfiltered(source[channel], species)
-        pulses = find_pulses(clean.read(), raw, rate_of(clean), species=species)
+        pulses = find_pulses(clean.read(), raw, rate_of(clean), species=species, rounded=rounded)
         time_s = clean.start + pulses.time_s
         indices = pulses.indices[
             np.isfinite(pulses.interval_s) & (time_s > start) & (time_s < stop)
@@ -171,18 +173,30 @@ def _polarity(recording: Recording, channel: str) -> int:
     rest, species = resting(recording, channel), species_of(recording)
     clean, raw = _cleaned(rest, species, 1), unfiltered(rest, species)
     x, fs = clean.read(), rate_of(clean)
-    either = [find_pulses(sign * x, raw, fs, species=species) for sign in (1, -1)]
-    ends, lengths = np.hstack([(p.time_s, p.interval_s) for p in either]) * fs
-    whole = np.isfinite(lengths)
-    if whole.sum() >= (1 if recording._is_window else _LEAST_PULSES):
-        lo, hi = np.ceil([(ends - lengths)[whole], ends[whole]]).astype(np.intp)
-        return 1 if uprightness(x, lo, hi) >= 0 else -1
+    for rounded in (False, True):
+        either = [find_pulses(s * x, raw, fs, species=species, rounded=rounded) for s in (1, -1)]
+        ends, lengths = np.hstack([(p.time_s, p.interval_s) for p in either]) * fs
+        whole = np.isfinite(lengths)
+        if whole.sum() >= (1 if recording._is_window else _LEAST_PULSES):
+            lo, hi = np.ceil([(ends - lengths)[whole], ends[whole]]).astype(np.intp)
+            return 1 if uprightness(x, lo, hi) >= 0 else -1
     if not recording._is_window:  # which has no other pulses to get wrong
         warn(
             f"{recording._name}: the baseline of {channel!r} has too few usable pulses, so the "
             "PPG is taken to be upright. If it is raw reflected light, use PPGCleaner(polarity=-1)."
         )
     return 1
+
+
+def _is_rounded(recording: Recording, channel: str) -> bool:
+    source, start, stop = recording.baseline(channel)
+    span = start + _SETTLING_S, min(stop, start + _MOST_BASELINE_S)
+    clean, species = source[sibling(channel, "ppg_clean")].between(*span), species_of(recording)
+    if not len(clean):
+        return False
+    x, raw = clean.read(), unfiltered(source[channel].between(*span), species)
+    n = min(len(x), len(raw))
+    return is_rounded(x[:n], raw[:n], rate_of(clean), species=species)
 
 
 def _warn_of_wrong_species(recording: Recording, channel: str) -> None:

@@ -247,3 +247,12 @@ def test_a_restless_baseline_does_not_turn_a_wristbands_pulses_over(data_dir, si
         x = np.loadtxt(archive.open("BVP.csv"), skiprows=2, max_rows=64 * 470)
     clean = after(recording(ppg=(sign * x, 64)), PPGCleaner())["ppg_clean"].values
     assert np.corrcoef(clean, x)[0, 1] > 0.5  # the E4 stores its pulses upright
+
+
+@pytest.mark.parametrize(("fs", "bpm"), [(25, 75), (64, 40), (64, 60), (125, 40), (500, 75)])
+def test_a_rounded_pulse_in_mild_noise_is_found_and_timed_steadily(fs, bpm):
+    t = np.arange(150 * fs) / fs
+    x = np.sin(2 * np.pi * bpm / 60 * t) + np.random.default_rng(0).normal(0, 0.03, len(t))
+    intervals = pulses(x, fs)["ppg_beats"].between(5, 145).values
+    assert np.nansum(intervals) > 0.95 * 140
+    assert np.nanstd(intervals) < 0.025 * 60 / bpm
