@@ -72,6 +72,6 @@ def conversion(source: str | None, target: str, what: str = "The signal") -> tup
         )
         raise InputError(
             f"{what} {has}. State one of {known}: with unit= for a Signal or an array, "
-            "units= for skad.read, or a <kind>_unit column in the study table."
+            "units= for skad.read, --unit KIND=UNIT, or a <kind>_unit column in the study table."
         )
     return start.scale / to.scale, (start.offset - to.offset) / to.scale

@@ -147,7 +147,8 @@ def find_layout(rows: list[Row]) -> Layout:
         if count(kinds[i], "text", numeric) and not _is_unit_row(row, rows[:i])
     ]
     named, _, at = max(names, default=(0, False, 0))
-    if named < min(len(usual), 2):
+    unnamed_index = named == 1 and len(rows[at]) == width == 2 and not rows[at][0]  # as pandas does
+    if named < min(len(usual), 2) and not unnamed_index:
         start = next((i for i, row in enumerate(kinds[:first]) if is_sample(row)), first)
         return Layout(None, start, start)
     header, skip = [rows[at][0].lstrip("#% "), *rows[at][1:]], at + 1

@@ -393,3 +393,10 @@ def test_bad_arguments(load):
             load(CLEAN, **options)
     with pytest.raises(InputError, match=r"absent.csv.*no such file"):
         read("absent.csv")
+
+
+def test_an_unnamed_row_number_beside_one_channel_is_no_time(load):
+    text = pd.DataFrame({"ecg": ECG}).to_csv()
+    assert_array_equal(load(text, fs=250)["ecg"].values, ECG)
+    with pytest.raises(InputError, match="no time column"):
+        load(text)
