@@ -145,6 +145,16 @@ class Detector(ClassifierMixin, BaseEstimator):
         if not isinstance(recording, Recording):
             raise InputError(f"detect takes one Recording, from skad.read; got {recording!r:.60}.")
         name = recording._name
+        if recording.species is None:
+            warn(f"{name} states no species, and is read as the detector's: {self.species_.name}.")
+            recording = Recording(
+                recording._raw,
+                subject=recording.subject,
+                species=self.species_,
+                run=recording.run,
+                events=recording._events,
+                start_time=recording.start_time,
+            )
         self._check_species(species_of(recording), name)
         missing = [channel for channel in self.channels_ if channel not in recording]
         problem = (

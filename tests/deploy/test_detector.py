@@ -94,6 +94,15 @@ def test_a_wrong_species_or_channel_is_named(study):
         detector.detect(Recording(brief, subject="a", species="human"))
 
 
+def test_a_recording_without_a_species_is_read_as_the_detectors(study):
+    detector = Detector(pipeline()).fit(*study)
+    with pytest.warns(SkadWarning, match="states no species.*human"):
+        assert detector.detect(person(9, species=None)).equals(detector.detect(person(9)))
+    rat = {"ibi": Signal(np.full(900, 0.16), times=0.16 * np.arange(900), unit="s")}
+    with pytest.warns(SkadWarning), pytest.raises(InputError, match="375 bpm"):
+        detector.detect(Recording(rat, subject="a", species=None))
+
+
 def test_one_missing_sensor_or_another_rate_is_a_warning(wearable, people):
     ppg = people[0]["wrist.ppg"].between(0, 120)
     halved = {"wrist.ppg": Signal(ppg.values[::2], ppg.fs / 2)}
