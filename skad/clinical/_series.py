@@ -174,6 +174,14 @@ def event_spans(recording: Recording, label: str) -> Floats:
     return np.array(spans, dtype=np.float64).reshape(-1, 2)
 
 
+def required_spans(recording: Recording, label: str) -> Floats:
+    """Return `event_spans`, of which there must be one at least."""
+    spans = event_spans(recording, label)
+    if not len(spans):
+        raise InputError(no_such_event(recording, label))
+    return spans
+
+
 def plain_label(label: str) -> str:
     if not isinstance(label, str) or not label.strip():
         raise InputError(f"An event's label must be text such as 'distension', got {label!r}.")
@@ -244,8 +252,20 @@ def _from_values(recording: Recording, channel: str) -> Series:
             rate = 60 / intervals_s(recording, source)
         else:
             rate = in_unit(recording, source, "bpm").read()
+        _warn_of_wrong_species(recording, source, rate[rate > 0])
         rate = _at(times, recording[source].times, rate)
     return Series._make([times, *columns, np.where((rate > 0) & (rate < np.inf), rate, np.nan)])
+
+
+def _warn_of_wrong_species(recording: Recording, channel: str, rates_bpm: Floats) -> None:
+    if recording.species is None or not len(rates_bpm):
+        return
+    usual_bpm, (low, high) = np.median(rates_bpm), recording.species.hr_bpm
+    if not 0.9 * low <= usual_bpm <= 1.1 * high:
+        warn(
+            f"{recording._name}: channel {channel!r} gives about {usual_bpm:.4g} bpm, outside the "
+            f"{low:g}-{high:g} bpm of species {recording.species.name!r}. Check species and unit."
+        )
 
 
 def _at(times: Floats, own_times: Floats, values: Floats) -> Floats:

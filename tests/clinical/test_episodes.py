@@ -246,6 +246,7 @@ def test_intervals_in_any_unit_or_a_rate_on_its_own_clock():
     ],
 )
 def test_no_silent_zero(recording, rule, cause):
+    warnings.filterwarnings("ignore", ".*gives about 70 bpm")  # the refusal says the same
     with pytest.raises(InputError, match=cause):
         find_episodes(recording, rule)
 
@@ -298,3 +299,8 @@ def test_real_mice_have_a_day_and_night_but_no_count(data_dir):
     expected = table.groupby(dark)[["1024071_SBP", "1024071_HR"]].mean()
     np.testing.assert_allclose(phases[["sbp_mmhg", "hr_bpm"]], expected, rtol=1e-3)
     assert phases["n_episodes"].isna().all()
+
+
+def test_beat_values_of_another_species_give_a_warning_with_their_rate():
+    with pytest.warns(SkadWarning, match="about 400 bpm.*'human'"):
+        find_episodes(one_episode(species="human"))
