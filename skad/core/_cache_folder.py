@@ -2,6 +2,7 @@
 
 import os
 import zipfile
+from contextlib import suppress
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -25,7 +26,8 @@ def fetch(key: str) -> tuple[Any, list[str]] | None:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as entry:
             return entry["value"], entry["messages"].tolist()
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-        path.unlink(missing_ok=True)
+        with suppress(OSError):  # the folder is read-only, or Windows has the file open elsewhere
+            path.unlink()
         return None
 
 
@@ -39,7 +41,8 @@ def store(key: str, value: Any, messages: list[str]) -> None:
         with replacing(path) as partial, partial.open("wb") as file:
             np.savez(file, value=value, messages=np.array(messages, dtype=str))
     except OSError as error:
-        warn(f"The cache folder {path.parents[1]} cannot be written to: {error.strerror}.")
+        if not os.path.lexists(path):  # Windows does not replace what another worker is reading
+            warn(f"The cache folder {path.parents[1]} cannot be written to: {error.strerror}.")
 
 
 def _path(key: str) -> Path | None:

@@ -7,7 +7,7 @@ import math
 import os
 import re
 import shutil
-import tempfile
+import uuid
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -50,7 +50,9 @@ class Outputs:
         self._created = [p for p in (self.folder, *self.folder.parents) if not os.path.lexists(p)]
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
-            self._aside = Path(tempfile.mkdtemp(prefix=".skad-", dir=self.folder))
+            # Not mkdtemp: on Windows, files keep its owner-only rights when they move out.
+            self._aside = self.folder / f".skad-{uuid.uuid4().hex[:8]}"
+            self._aside.mkdir()
         except OSError as error:
             cause = "it is a file" if self.folder.is_file() else error.strerror
             raise InputError(
