@@ -99,12 +99,29 @@ def _header(path: Path) -> Any:
         check_channels(header.n_sig)
         if not 0 < header.fs < 1e9:
             raise damaged(_WHAT, f"its rate is {header.fs}")
-        if not hasattr(header, "seg_name"):
-            # The library drops what is not ASCII, which turns µV into V, and trips over a dot.
-            for i, fields in enumerate(_fields(path)[1:]):
-                header.units[i] = "".join(fields[2:3]).partition("/")[2] or header.units[i]
-                header.sig_name[i] = "".join(fields[8:]) or header.sig_name[i]
+        _correct(header, path)
     return header
+
+
+def _correct(header: Any, path: Path) -> None:
+    """The library drops what is not ASCII, so that µV becomes V, and misreads some numbers."""
+    record, *signals = _fields(path)
+    numbers = [(rate.partition("/")[0], header.fs) for rate in record[2:3]]
+    for i, fields in enumerate([] if hasattr(header, "seg_name") else signals):
+        calibration, _, unit = "".join(fields[2:3]).partition("/")
+        gain, _, baseline = calibration.removesuffix(")").partition("(")
+        numbers += [
+            (gain, header.adc_gain[i]),
+            (baseline or "".join(fields[4:5]), header.baseline[i]),
+        ]
+        header.units[i] = unit or header.units[i]
+        header.sig_name[i] = "".join(fields[8:]) or header.sig_name[i]
+    for text, value in numbers:
+        if text and float(text) not in (0, value):
+            raise InputError(
+                f"The wfdb package reads the number {text} in {path.name} as {value}. Write the "
+                "header's numbers without an exponent, and its units in plain letters."
+            )
 
 
 def _channels(path: Path, header: Any) -> list[Channel]:

@@ -255,6 +255,17 @@ def test_wfdb_units_and_titles_keep_every_character(tmp_path, encoding):
     assert_allclose(recording["Débit"].values, 100 + WAVE[::4], atol=0.01)
 
 
+@pytest.mark.parametrize(
+    ("rate", "calibration"),
+    [("5e1", "1000/mV 16 0"), ("50", "1E3/mV 16 0"), ("50", "9/a.u. 16 7")],
+)
+def test_wfdb_numbers_that_the_library_misreads_are_refused(tmp_path, rate, calibration):
+    (tmp_path / "a.dat").write_bytes(bytes(200))
+    (tmp_path / "a.hea").write_text(f"a 1 {rate} 100\na.dat 16 {calibration} 0 0 0 II\n")
+    with pytest.raises(InputError, match="reads the number"):
+        read(tmp_path / "a.hea")
+
+
 def test_wfdb_rates_segments_and_annotations(tmp_path):
     record(tmp_path, "one"), record(tmp_path, "two", -WAVE)
     (tmp_path / "layout.hea").write_text(
