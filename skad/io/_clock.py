@@ -18,6 +18,7 @@ from skad.io._source import NO_DATE
 
 DAY_S = 86400.0
 EXCEL_EPOCH = pd.Timestamp("1899-12-30")
+UNIX_EPOCH = pd.Timestamp(0, tz="UTC")
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
 DATE = (
@@ -46,6 +47,37 @@ def is_moment(cell: str) -> bool:
 
 def is_dated(clock: pd.Timestamp) -> bool:
     return clock.year > NO_DATE.year
+
+
+def is_excel_date(days: float) -> bool:
+    """Whether Excel's count of days lies between 1970 and 2119."""
+    return bool(25569 < days < 80000)
+
+
+def later(clock: pd.Timestamp, seconds: float) -> pd.Timestamp:
+    return clock + pd.Timedelta(round(seconds * 1e6), "us")
+
+
+def local(clock: pd.Timestamp, timezone: str | None) -> pd.Timestamp:
+    """The clock time in `timezone`, if one is given and the clock has a date."""
+    if timezone is None or not is_dated(clock):
+        return clock
+    if clock.tz is not None:
+        return clock.tz_convert(timezone)
+    zoned = clock.tz_localize(timezone, ambiguous="NaT", nonexistent="NaT")
+    if pd.isna(zoned):
+        raise InputError(
+            f"In {timezone}, the time {clock} happened twice or never, as the clocks changed. "
+            "Give a start with its offset from UTC in a study table."
+        )
+    return zoned
+
+
+def seconds_between(start: pd.Timestamp, stop: pd.Timestamp) -> float:
+    """A clock without a zone is taken to be in the other's."""
+    if (start.tz is None) != (stop.tz is None):
+        start, stop = start.tz_localize(None), stop.tz_localize(None)
+    return (stop - start).total_seconds()
 
 
 def from_excel(days: float) -> pd.Timestamp:

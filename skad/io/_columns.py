@@ -10,7 +10,7 @@ from skad.core._errors import InputError, warn
 from skad.core._names import kind_of
 from skad.core._signal import Floats
 from skad.io import _intervals
-from skad.io._clock import is_dated, past_midnight
+from skad.io._clock import is_dated, is_excel_date, past_midnight
 from skad.io._kinds import kind_by_title, words
 from skad.io._layout import title_and_unit
 from skad.io._numbers import as_text
@@ -192,7 +192,7 @@ def _in_seconds(
     if is_counted and options.fs:
         return axis._replace(seconds=values / options.fs)
     is_slow = bool(kinds & {*_PER_BEAT, "hr", "temp", "core_temp"}) and not kinds & _FAST
-    days = is_slow and step < 0.03 and (np.nanmax(values) <= 1 or 25569 < np.nanmin(values) < 80000)
+    days = is_slow and step < 0.03 and (np.nanmax(values) <= 1 or is_excel_date(np.nanmin(values)))
     if kinds & _PER_BEAT and not kinds & _FAST:  # more readings than any cuff takes
         too_long = is_counted and len(steps) >= 150
         too_long |= expected is not None and whole and step > 20 and step % 30 > 0

@@ -9,13 +9,21 @@ import pandas as pd
 
 from skad.core._errors import InputError
 from skad.core._signal import Floats
-from skad.io._clock import DAY_S, Times, is_dated, is_moment, to_times
+from skad.io._clock import (
+    DAY_S,
+    UNIX_EPOCH,
+    Times,
+    is_dated,
+    is_moment,
+    local,
+    seconds_between,
+    to_times,
+)
 from skad.io._files import about
 from skad.io._kinds import words
 from skad.io._layout import Row, is_value, title_and_unit
 from skad.io._numbers import as_text
 from skad.io._options import TIME_UNITS_S, ReadOptions
-from skad.io._read import local
 from skad.io._source import Event
 from skad.io._table import Table, word_table
 from skad.io._time_axis import stated_time_unit
@@ -121,7 +129,7 @@ def _moments(table: Table, column: int, options: ReadOptions) -> Times:
         raise InputError(f"Column {table.names[column]!r} counts samples. Give it in seconds.")
     seconds = table.strict_numbers(column) * TIME_UNITS_S[unit]
     if np.any(seconds > 9e8):
-        return Times(seconds, pd.Timestamp(0, tz="UTC"))
+        return Times(seconds, UNIX_EPOCH)
     return Times(seconds)
 
 
@@ -148,10 +156,3 @@ def _since(moments: Times, clock: pd.Timestamp | None, duration: float) -> Float
             "times or times of day, on any of its days. Add their dates, or give seconds."
         )
     return seconds if fits_elapsed else by_clock
-
-
-def seconds_between(earlier: pd.Timestamp, later: pd.Timestamp) -> float:
-    """A clock without a zone is taken to be in the other's."""
-    if (earlier.tz is None) != (later.tz is None):
-        earlier, later = earlier.tz_localize(None), later.tz_localize(None)
-    return (later - earlier).total_seconds()

@@ -13,7 +13,7 @@ from skad.core._names import kind_of
 from skad.core._recording import Recording
 from skad.core._signal import Signal
 from skad.core._species import Species
-from skad.io._clock import is_dated
+from skad.io._clock import later, local
 from skad.io._files import about, existing
 from skad.io._lazy import FileSignal, Origin
 from skad.io._naming import Taken, choose_animal, name_channels
@@ -170,23 +170,8 @@ def open_file(path: Path, options: ReadOptions, *, guess: bool = True) -> OpenFi
         first, last = min(c.first for c in channels), max(c.last for c in channels)
         clock = source.clock
         if clock is not None:
-            clock = local(clock + pd.Timedelta(round(first * 1e6), "us"), options.timezone)
+            clock = local(later(clock, first), options.timezone)
     name = re.sub(r"(\.[a-zA-Z]\w*)?(\.gz)?$", "", path.name) if path.is_file() else path.name
     subject = options.subject or animal or name or path.name
     events = [*source.events, *source.own_events.get(animal or "", [])]
     return OpenFile(origin, source.format, subject, taken, first, last, clock, events)
-
-
-def local(clock: pd.Timestamp, timezone: str | None) -> pd.Timestamp:
-    """The clock time in `timezone`, if one is given and the clock has a date."""
-    if timezone is None or not is_dated(clock):
-        return clock
-    if clock.tz is not None:
-        return clock.tz_convert(timezone)
-    zoned = clock.tz_localize(timezone, ambiguous="NaT", nonexistent="NaT")
-    if pd.isna(zoned):
-        raise InputError(
-            f"In {timezone}, the time {clock} happened twice or never, as the clocks changed. "
-            "Give a start with its offset from UTC in a study table."
-        )
-    return zoned

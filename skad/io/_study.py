@@ -13,8 +13,7 @@ from skad.core._recording import Recording
 from skad.core._signal import Signal
 from skad.core._species import Species
 from skad.io import _formats, _table, _vendors
-from skad.io._clock import DAY_S, is_dated
-from skad.io._events import seconds_between
+from skad.io._clock import DAY_S, is_dated, later, seconds_between
 from skad.io._files import MAX_SPAN_S, about, existing
 from skad.io._layout import Row
 from skad.io._options import ReadOptions, hint
@@ -227,7 +226,7 @@ def _align(group: list[Entry], files: list[OpenFile]) -> tuple[list[float], pd.T
                 f"{name}: The file of row {entry.line} overlaps none of the others in time. Check "
                 "its clock and time zone, or correct it with a start or an offset."
             )
-    clock = None if zero is None else zero + pd.Timedelta(round(first * 1e6), "us")
+    clock = None if zero is None else later(zero, first)
     return [at - first for at in positions], clock
 
 
@@ -243,7 +242,7 @@ def _listed_events(
     """Seconds count from the earliest sample of the row's file."""
     listed = entry.events
     assert listed is not None
-    begun = None if clock is None else clock + pd.Timedelta(round(at * 1e6), "us")
+    begun = None if clock is None else later(clock, at)
     events = listed.place(begun, duration - at)
     if not events:
         return []

@@ -14,14 +14,13 @@ import pandas as pd
 from skad.core._errors import InputError, warn
 from skad.core._names import KINDS
 from skad.core._species import as_species
-from skad.io._clock import from_excel, is_moment, to_times
+from skad.io._clock import from_excel, is_moment, later, local, to_times
 from skad.io._events import EventFile, read_events
 from skad.io._files import existing
 from skad.io._kinds import words
 from skad.io._layout import Row, title_and_unit
 from skad.io._numbers import MISSING
 from skad.io._options import TIME_UNITS_S, ReadOptions
-from skad.io._read import local
 from skad.io._table import Table, word_table
 from skad.io._time_axis import stated_time_unit
 
@@ -191,7 +190,7 @@ def _start(cell: pd.Series, options: ReadOptions) -> pd.Timestamp:
     seconds, clock = to_times(cell, options)
     if clock is None:
         raise InputError(f"{cell.iloc[0]!r} is no clock time. For seconds, use the column offset.")
-    return local(clock + pd.Timedelta(round(seconds[0] * 1e6), "us"), options.timezone)
+    return local(later(clock, seconds[0]), options.timezone)
 
 
 def _check_together(entries: list[Entry]) -> None:

@@ -13,9 +13,12 @@ from skad.core._units import find_unit
 from skad.io._clock import (
     DAY_S,
     EXCEL_EPOCH,
+    UNIX_EPOCH,
     Times,
     in_zone,
+    is_excel_date,
     is_moment,
+    later,
     past_midnight,
     to_times,
     utc_offset_s,
@@ -34,7 +37,6 @@ _TIME = (
 )
 _COUNTER = r"samples?( (no|number|index))?|index|idx|n|no|nr|row|beat( (no|number))?|unnamed 0|1|"
 _MIDNIGHT = r"[ T]0?0:00(:00)?$"
-_UNIX = pd.Timestamp(0, tz="UTC")
 
 
 class Axis(NamedTuple):
@@ -192,7 +194,7 @@ def _wall_clock(table: Table, moments: list[int], options: ReadOptions) -> Times
 def _is_serial(table: Table, column: int, numbers: list[int]) -> bool:
     """Excel's days since 1899: named for the date, or in step with a column of seconds."""
     days = table.numbers(column)[0]
-    if not 25569 < days[0] < 80000:
+    if not is_excel_date(days[0]):
         return False
     spans = (np.ptp(table.numbers(i)[0]) for i in numbers if i != column)
     in_step = any(0 < span == round(np.ptp(days) * DAY_S) for span in spans)
@@ -220,7 +222,7 @@ def _from_days(days: Floats) -> Times:
     first = np.floor(np.nanmin(days))
     if first < 1:
         return Times(past_midnight(np.round(days * DAY_S, 3)), NO_DATE)
-    if not 25569 < first < 80000:
+    if not is_excel_date(first):
         return Times(days * DAY_S)
     return Times(np.round((days - first) * DAY_S, 3), EXCEL_EPOCH + pd.Timedelta(days=first))
 
@@ -250,9 +252,7 @@ def _from_numbers(table: Table, column: int, options: ReadOptions) -> tuple[Time
             since = (
                 (cells - cells.iloc[0]).to_numpy() if cells.dtype == np.int64 else values - first
             )
-            return Times(
-                since * scale, _UNIX + pd.Timedelta(round(first * scale * 1e6), "us")
-            ), False
+            return Times(since * scale, later(UNIX_EPOCH, first * scale)), False
     if unit == "d":
         return _from_days(values), False
     if unit == "samples":

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skad.core._errors import InputError, warn
-from skad.io._clock import to_times
+from skad.io._clock import later, to_times
 from skad.io._columns import on_times, side_by_side, table_source
 from skad.io._excel import workbook_sheets
 from skad.io._files import damaged
@@ -191,7 +191,7 @@ def read_dataquest(path: Path, text: bytes, options: ReadOptions) -> Source:
     clock = None
     try:
         seconds, day = to_times(pd.Series([header.get("Time", "")]), options)
-        clock = None if day is None else day + pd.Timedelta(seconds=seconds[0])
+        clock = None if day is None else later(day, seconds[0])
     except InputError:
         warn(f"{path}: Its start time is invalid, so it has no clock time.")
     return Source("DSI Dataquest", channels, clock)
