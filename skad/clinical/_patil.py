@@ -3,7 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from skad.clinical._series import channels_of, event_spans, intervals_s, no_such_event
+from skad.clinical._series import (
+    channels_of,
+    intervals_s,
+    required_spans,
+)
 from skad.core._chunks import rate_of
 from skad.core._errors import InputError, warn
 from skad.core._names import kind_of
@@ -84,9 +88,7 @@ def patil_indices(
 
 def posture_span(recording: Recording, label: str) -> tuple[float, float]:
     """Return the one event with this label, if it is long enough for a spectrum."""
-    spans = event_spans(recording, label)
-    if not len(spans):
-        raise InputError(no_such_event(recording, label))
+    spans = required_spans(recording, label)
     if len(spans) > 1:
         raise InputError(
             f"{recording._name} has {len(spans)} events labelled {label!r}. Keep that label for "
@@ -109,13 +111,13 @@ def beat_intervals(
     if kind_of(channel) == "ibi":
         if signal.fs is not None:
             raise InputError(
-                f"{recording._name}: channel {channel!r} has a sampling rate, so it is not a list "
+                f"{recording._about(channel)} has a sampling rate, so it is not a list "
                 "of beats. Give Signal(values, times=...) with the time at which each ends."
             )
         own = (signal.times >= start) & (signal.times < stop)
         return signal.times[own], 1000 * intervals_s(recording, channel)[own]
     ecg = signal.between(start, stop)
-    x, fs = ecg.read(), rate_of(ecg, f"{recording._name}: channel {channel!r}")
+    x, fs = ecg.read(), rate_of(ecg, recording._about(channel))
     beats = detect_beats(x, fs, species=species_of(recording))
     beats = beats[(beats > 0) & (beats < len(x) - 1)]
     # Whole samples of a chest strap would add more HF power than an injured heart has.

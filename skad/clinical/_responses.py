@@ -10,11 +10,10 @@ from skad.clinical._series import (
     SLACK,
     Series,
     UnusablePressure,
-    event_spans,
     mean,
-    no_such_event,
     pressure_series,
     require,
+    required_spans,
     running_mean,
     running_sum,
 )
@@ -83,7 +82,7 @@ def evoked_responses(
     events = sorted(
         (start, stop, label, number)
         for label in dict.fromkeys(labels)
-        for number, (start, stop) in enumerate(_spans(recording, label), start=1)
+        for number, (start, stop) in enumerate(required_spans(recording, label), start=1)
     )
     series = pressure_series(recording, channel)
     require(recording, series, "sbp_mmhg", "an evoked response")
@@ -174,10 +173,10 @@ def orthostatic_hypotension(
     least = {"sbp": sbp_fall_mmhg, "dbp": dbp_fall_mmhg}
     for kind, fall in least.items():
         positive(f"{kind}_fall_mmhg", fall)
-    for name, value in ("within_s", within_s), ("sustained_s", sustained_s):
-        positive(name, value)
+    positive("within_s", within_s)
+    positive("sustained_s", sustained_s)
     positive("baseline_s", baseline_s)
-    spans, series = _spans(recording, label), pressure_series(recording, channel)
+    spans, series = required_spans(recording, label), pressure_series(recording, channel)
     require(recording, series, "sbp_mmhg", "the orthostatic test")
     if np.isnan(series.dbp_mmhg).all():
         warn(f"{recording._name} has no diastolic pressure, so only the systolic is tested.")
@@ -241,13 +240,6 @@ def _held_by_cuff(series: Series, start: float, stop: float, within_s: float) ->
         [np.fmax(x[upright], np.r_[x[upright], np.nan][1:])[early] for x in both],
         bool((times[upright][early] >= start + within_s / 2).any()),
     )
-
-
-def _spans(recording: Recording, label: str) -> Floats:
-    spans = event_spans(recording, label)
-    if not len(spans):
-        raise InputError(no_such_event(recording, label))
-    return spans
 
 
 def _greatest(values: Floats) -> float:

@@ -13,7 +13,7 @@ from skad.core._recording import Recording
 from skad.report._clinical import draw_pressure, draw_rate, label_time, plot_patil
 from skad.report._page import Page
 from skad.report._style import BLUE, GREY, INK, legend_above, new_figure
-from skad.report._text import count
+from skad.report._text import count, title_of
 
 _MOST_DRAWN = 200  # episodes of one recording; more would make a page too large to open
 _HEADINGS = {
@@ -115,7 +115,7 @@ def patil_page(
     for _, row in table.iterrows():
         figure, ax = new_figure(4.6, 2.2)
         plot_patil(row, ax=ax)
-        page.figure(figure, _name(row["subject"], row["run"]))
+        page.figure(figure, title_of(row["subject"], row["run"]))
     page.provenance(settings)
     return page
 
@@ -127,7 +127,7 @@ def _add_notes(page: Page, notes: Sequence[str]) -> None:
 
 def _add_recording(page: Page, result: Telemetry, *, unfolded: bool) -> None:
     recording, found = result.recording, result.found
-    page.section(_name(recording.subject, recording.run))
+    page.section(title_of(recording.subject, recording.run))
     if found is None:
         page.figure(_hours_figure(result.tables["hours"]), "Means of each hour.")
         return
@@ -204,7 +204,3 @@ def _readable(table: pd.DataFrame) -> pd.DataFrame:
     if "run" in shown and (table["run"] == "1").all():
         shown.remove("run")
     return table[shown].rename(columns=_HEADINGS)
-
-
-def _name(subject: str, run: str) -> str:
-    return subject if run == "1" else f"{subject}, run {run}"

@@ -9,8 +9,8 @@ from skad.core._recording import Recording
 from skad.deploy._detector import Detector
 from skad.report._page import Page
 from skad.report._style import BLUE, GREY, RED, legend_above, new_figure, plain, shade
-from skad.report._text import count, percent
-from skad.report._timeline import _spans, _time_unit, title_of
+from skad.report._text import count, percent, title_of
+from skad.report._timeline import flagged_spans, time_unit
 
 Decisions = Mapping[Recording, pd.DataFrame]
 
@@ -94,10 +94,10 @@ def _add_timeline(
     page: Page, detector: Detector, recording: Recording, decisions: pd.DataFrame
 ) -> None:
     figure, ax = new_figure(width=9, height=2.4)
-    per, unit = _time_unit(recording.duration)
+    per, unit = time_unit(recording.duration)
     times, alarms = decisions["time"].to_numpy(), alarm_table(recording, decisions, detector.step)
     shade(ax, alarms[["start", "stop"]] / per, RED, "alarm", alpha=0.25)
-    shade(ax, _spans(times, ~decisions["decided"]) / per, GREY, "no signal", alpha=0.3)
+    shade(ax, flagged_spans(times, ~decisions["decided"]) / per, GREY, "no signal", alpha=0.3)
     ax.plot(times / per, decisions["probability"], color=BLUE, linewidth=1.2)
     ax.axhline(detector.alarm_.threshold, color=RED, linewidth=1, ls="--", label="threshold")
     ax.set(xlim=(0, recording.duration / per), ylim=(-0.03, 1.03))

@@ -11,8 +11,7 @@ from skad.core._names import kind_of, sibling
 from skad.core._recording import Recording
 from skad.evaluation._tasks import Runner
 from skad.report._signal import detail_s
-from skad.report._text import duration, percent
-from skad.report._timeline import title_of
+from skad.report._text import duration, percent, title_of
 from skad.transformers._quality import signal_quality
 
 POOR_SHARE = 0.8

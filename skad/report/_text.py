@@ -58,6 +58,11 @@ def duration(seconds: float) -> str:
     return f"{seconds / 60:.1f} min" if abs(seconds) < 7200 else f"{seconds / 3600:.1f} h"
 
 
+def title_of(subject: object, run: object) -> str:
+    """A recording's name; the run is shown only if it is not the first."""
+    return f"{subject}" if run == "1" else f"{subject}, run {run}"
+
+
 def count(n: int, noun: str) -> str:
     """``1 subject``, ``2 subjects``."""
     return f"{n:,} {noun}" + ("" if n == 1 else "s")

@@ -15,6 +15,7 @@ from skad.core._timeline import Labeler
 from skad.evaluation._result import Evaluation
 from skad.report._scores import abnormal_classes, checked, is_abnormal
 from skad.report._style import BLUE, GREY, INK, RED, axes, colour, legend_above, plain, shade
+from skad.report._text import title_of
 
 PROBABILITY_COLOURS = colormaps["Blues"].with_extremes(bad="#d8d4cc")
 
@@ -65,25 +66,23 @@ def courses(result: Evaluation) -> dict[tuple[Any, Any], pd.DataFrame]:
     return {key: part.droplevel(["subject", "run"]).sort_index() for key, part in groups}
 
 
-def title_of(subject: object, run: object) -> str:
-    return f"{subject}" if run == "1" else f"{subject}, run {run}"
-
-
 def draw_timeline(
     ax: Axes, result: Evaluation, rows: pd.DataFrame, recording: Recording, labeler: Labeler | None
 ) -> Axes:
     times = rows.index.to_numpy(dtype=float)
-    per, unit = _time_unit(recording.duration)
+    per, unit = time_unit(recording.duration)
     classes = abnormal_classes(result)
     for n, (label, name) in enumerate(classes.items()):
         shade_colour = RED if len(classes) == 1 else colour(n + 1)
-        shade(ax, _spans(times, rows["label"] == label) / per, shade_colour, name, alpha=0.22)
-    shade(ax, _spans(times, ~rows["decided"]) / per, GREY, "no signal", alpha=0.3)
+        shade(
+            ax, flagged_spans(times, rows["label"] == label) / per, shade_colour, name, alpha=0.22
+        )
+    shade(ax, flagged_spans(times, ~rows["decided"]) / per, GREY, "no signal", alpha=0.3)
     for flags, band_colour, name, band in (
         (rows["label"].isna(), GREY, "not scored", (0, 0.02)),
         (rows.get("alarm", np.zeros(len(rows), bool)), INK, "alarm", (0.025, 0.065)),
     ):
-        spans = _spans(times, flags, ahead=name == "alarm")
+        spans = flagged_spans(times, flags, ahead=name == "alarm")
         shade(ax, spans / per, band_colour, name, band=band, alpha=1)
 
     gaps = np.flatnonzero(np.diff(times) > 1.5 * _step(times)) + 1
@@ -101,7 +100,7 @@ def draw_timeline(
 def draw_overview(ax: Axes, result: Evaluation) -> Axes:
     """A strip for each recording: probability as colour, over a line where the label is true."""
     parts = courses(result)
-    per, unit = _time_unit(max(rows.index[-1] for rows in parts.values()))
+    per, unit = time_unit(max(rows.index[-1] for rows in parts.values()))
     for y, rows in enumerate(parts.values()):
         times = rows.index.to_numpy(dtype=float)
         edges = np.column_stack([times - _step(times), times]).ravel()
@@ -119,7 +118,7 @@ def draw_overview(ax: Axes, result: Evaluation) -> Axes:
             (is_abnormal(result, rows["label"]), RED, 0.25),
             (rows["label"].isna(), INK, 0.1),
         ):
-            start, stop = _spans(times, flags).to_numpy().T / per
+            start, stop = flagged_spans(times, flags).to_numpy().T / per
             bars = list(zip(start, stop - start, strict=True))
             ax.broken_barh(bars, (y + 0.15, height), color=bar_colour, linewidth=0)
     ax.plot([], [], color=RED, linewidth=3, label="true episode")
@@ -156,7 +155,7 @@ def _draw_pressure(
     return [twin]
 
 
-def _spans(times: np.ndarray, flags: Any, *, ahead: bool = False) -> pd.DataFrame:
+def flagged_spans(times: np.ndarray, flags: Any, *, ahead: bool = False) -> pd.DataFrame:
     """Join flagged instants into spans. Each stands for the step before it, or `ahead` of it."""
     step, at = _step(times), times[np.asarray(flags, dtype=bool)]
     first = np.diff(at, prepend=-np.inf) > 1.5 * step
@@ -168,5 +167,5 @@ def _step(times: np.ndarray) -> float:
     return float(np.diff(times).min()) if len(times) > 1 else 1.0
 
 
-def _time_unit(duration_s: float) -> tuple[float, str]:
+def time_unit(duration_s: float) -> tuple[float, str]:
     return (3600, "h") if duration_s > 3 * 3600 else (60, "min") if duration_s > 180 else (1, "s")
