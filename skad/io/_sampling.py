@@ -7,6 +7,7 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from skad.core._errors import InputError
 from skad.core._signal import Floats, Indices
+from skad.io._options import hint
 from skad.io._source import without_overlap
 
 _BAND = 31  # stamps on either side of a jump that show whether it lasts
@@ -188,7 +189,8 @@ def beat_times(stamps: Floats, intervals_s: Floats, jitter_s: float = 0.0) -> Fl
         if times[hi - 1] - stamps[hi - 1] > 3 * slack + 1e-3 * (stamps[hi - 1] - stamps[0]):
             raise InputError(
                 "Its intervals add up to more time than its clock shows. Check that there is one "
-                "row per beat, and that the intervals are in seconds or milliseconds."
+                "row per beat, and that the intervals are in seconds or milliseconds. If the "
+                f"clock counts hours or minutes, say so, as in {hint('time_unit', 'h')}."
             )
     return times
 

@@ -19,6 +19,7 @@ from skad.dsp._ppg import clean_ppg, clean_ppg_offline, ppg_step, repetition_bpm
 from skad.dsp._pulses import QUALITY_FS, find_pulses, is_rounded, pulse_quality
 
 _LEAST_PULSES = 6  # usable ones, for a choice made from the baseline
+_SYMMETRIC = -0.1  # uprightness; a wave that is alike either way up stays as it came
 _SETTLING_S = 1.5  # of the cleaning; live, nothing before the baseline is kept
 _MOST_BASELINE_S = 600.0  # enough for such a choice, and little enough to load
 
@@ -179,7 +180,7 @@ def _polarity(recording: Recording, channel: str) -> int:
         whole = np.isfinite(lengths)
         if whole.sum() >= (1 if recording._is_window else _LEAST_PULSES):
             lo, hi = np.ceil([(ends - lengths)[whole], ends[whole]]).astype(np.intp)
-            return 1 if uprightness(x, lo, hi) >= 0 else -1
+            return 1 if uprightness(x, lo, hi) > _SYMMETRIC else -1
     if not recording._is_window:  # which has no other pulses to get wrong
         warn(
             f"{recording._name}: the baseline of {channel!r} has too few usable pulses, so the "

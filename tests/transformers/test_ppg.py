@@ -256,3 +256,10 @@ def test_a_rounded_pulse_in_mild_noise_is_found_and_timed_steadily(fs, bpm):
     intervals = pulses(x, fs)["ppg_beats"].between(5, 145).values
     assert np.nansum(intervals) > 0.95 * 140
     assert np.nanstd(intervals) < 0.025 * 60 / bpm
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_noise_does_not_turn_a_symmetric_pulse_over(seed):
+    x = np.sin(2 * np.pi * 1.2 * T) + np.random.default_rng(seed).normal(0, 0.02, len(T))
+    clean = after(recording(ppg=(x, 100)), PPGCleaner())["ppg_clean"].values
+    assert np.corrcoef(clean, x)[0, 1] > 0.95
