@@ -18,11 +18,13 @@ import numpy as np
 import pandas as pd
 from harness import DATA
 from sklearn.ensemble import RandomForestClassifier
+from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 
 import skad
 from skad.cli import main as skad_command
 from skad.datasets import simulate_people, simulate_rats
+from skad.ensemble import BalancedClassifier
 from skad.recipes import make_detector, skna_detector, wearable_detector
 
 INTERVAL_FEATURES = (
@@ -108,6 +110,16 @@ def stress():
     command("stress-e4", "--event", "stress")
 
 
+def stress_linear():
+    """The same features under a logistic regression, its penalty chosen in the training folds."""
+    people = skad.read_study(DATA / "stress-e4" / "study.csv")
+    linear = BalancedClassifier(LogisticRegression(max_iter=500))
+    search = GridSearchCV(linear, {"estimator__C": [0.001, 0.01, 0.1]}, cv=3, scoring="roc_auc")
+    detector = make_detector(people).set_params(classify=search)
+    dataset = skad.make_dataset(people, skad.EventLabels("stress"))
+    score("stress-e4, logistic regression tuned in the training folds", detector, *dataset)
+
+
 def icu():
     command("icu")
 
@@ -129,6 +141,7 @@ PARTS = {
     "sit-stand": sit_stand,
     "sit-stand-windows": sit_stand_windows,
     "stress-e4": stress,
+    "stress-e4-linear": stress_linear,
     "icu": icu,
     "rats": rats,
     "people": people,

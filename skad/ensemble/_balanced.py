@@ -107,7 +107,8 @@ class BalancedClassifier(ClassifierMixin, BaseEstimator):
 
     def has_decision(self, X: Any) -> NDArray[np.bool_]:
         """Tell for each row whether it has any feature that training had."""
-        return ~np.isnan(check_table(self, X, reset=False) - self.center_).all(axis=1)
+        known = ~np.isnan(check_table(self, X, reset=False) - self.center_)
+        return known.sum(axis=1) > 0
 
     def _standardise(self, values: Floats) -> Floats:
         return np.nan_to_num((values - self.center_) / self.scale_)

@@ -63,7 +63,8 @@ def compare_classifiers(
     ----------
     features : transformer or None
         The steps before the classifier, such as ``skna_network()[:-1]``. Those that learn are
-        fitted in each fold. None if X is a table of features already.
+        fitted in each fold. None if X is a table of features already. Apply a
+        ``RunMinMaxScaler`` beforehand, since a random fold holds only part of a run.
     X, y, groups
         As in :func:`evaluate`.
     classifiers : dict, optional

@@ -131,7 +131,8 @@ def _target(classes: Any, label: Any) -> int:
 
 def _contrast(classes: Any, target: int) -> Floats:
     """Return the weights that take the normal class's score from the target's."""
-    return np.subtract(*np.eye(len(classes))[[target, normal_position(np.asarray(classes))]])
+    unit = np.eye(len(classes))
+    return unit[target] - unit[normal_position(np.asarray(classes))]
 
 
 def _is_linear_in_its_forests(final: Any) -> bool:
@@ -146,8 +147,9 @@ def _of_ensemble(
     ensemble: ModalityStackingEnsemble, table: pd.DataFrame, target: int
 ) -> tuple[Floats, Floats]:
     """A nearest centroid's log-odds are linear in the forests' outputs, and SHAP values add."""
-    centroids, variance = ensemble.rule_["centroids"], ensemble.rule_["variance"]
-    ours, normal = centroids[target], centroids[ensemble.rule_["normal"]]
+    rule: dict[str, Any] = ensemble.rule_
+    centroids, variance = rule["centroids"], rule["variance"]
+    ours, normal = centroids[target], centroids[rule["normal"]]
     slopes, offsets = (ours - normal) / variance, (normal**2 - ours**2).sum(axis=1) / (2 * variance)
     values, base = np.zeros(table.shape), np.zeros(len(table))
     for columns, learner in zip(ensemble._column_sets(), ensemble.learners_, strict=True):

@@ -60,8 +60,8 @@ def stimulus_responses(
     recordings: Recording | Iterable[Recording],
     labels: str | Sequence[str],
     *,
-    before: float = 30,
-    after: float = 90,
+    before_s: float = 30,
+    after_s: float = 90,
     step: float = 5,
     by: str = "label",
     random_state: Any = 0,
@@ -77,8 +77,8 @@ def stimulus_responses(
         With the stimuli among their events.
     labels : str or list of str
         The events' labels. A trial leaves out the instants before the end of the stimulus before
-        it, and those after the start of the next. An event without a duration lasts for `after`.
-    before, after : float, default=30 and 90
+        it, and those after the start of the next. A mark without a duration lasts `after_s`.
+    before_s, after_s : float, default=30 and 90
         Seconds around onset.
     step : float, default=5
         Seconds between lags. Without a :class:`~skad.Windower`, it is also the window.
@@ -92,10 +92,10 @@ def stimulus_responses(
     Responses
     """
     one_of("by", by, ("label", "run"))
-    for name, value in {"before": before, "after": after, "step": step}.items():
+    for name, value in {"before_s": before_s, "after_s": after_s, "step": step}.items():
         positive(name, value, "number of seconds")
-    if after < step:
-        raise InputError(f"after={after:g} holds no lag. Make it at least step={step:g}.")
+    if after_s < step:
+        raise InputError(f"after_s={after_s:g} holds no lag. Make it at least step={step:g}.")
     if not hasattr(features, "transform"):
         raise InputError(
             f"features must turn a timeline into a table, got {features!r:.60}. Use a feature "
@@ -104,7 +104,7 @@ def stimulus_responses(
     labeler = EventLabels(*[labels] if isinstance(labels, str) else labels)
     recordings = as_recordings(recordings)
     labeler.check(recordings)
-    lags = instants(-before - step / 2, after, step)
+    lags = instants(-before_s - step / 2, after_s, step)
     trials = [_trials(recording, labeler.labels, lags) for recording in recordings]
     values = _measure(features, recordings, trials, step)
 
@@ -129,7 +129,7 @@ def stimulus_responses(
 
 def _trials(recording: Recording, labels: Sequence[str], lags: Floats) -> pd.DataFrame:
     """List the instants of each trial that no other stimulus disturbs."""
-    events = sorted((*span, label) for label in labels for span in event_spans(recording, label))
+    events = sorted((a, b, label) for label in labels for a, b in event_spans(recording, label))
     starts, stops = (np.array([event[edge] for event in events]) for edge in (0, 1))
     rows = []
     for trial, (start, stop, label) in enumerate(events):

@@ -46,6 +46,7 @@ _SIGNAL_STAGES = {
     "skna": ("skna", SkNAExtractor),
     "ppg": ("ppg", PPGCleaner),
 }
+_NEED_A_UNIT = {"ecg": ("voltage",), "eda": ("conductance", "impedance")}
 HUMAN_WINDOW_S, RODENT_WINDOW_S = 60, 15  # of Fuchs et al., and of Suresh
 
 
@@ -80,6 +81,20 @@ def make_features(
             f"have: {', '.join(has)}. Say which is which when reading, as in "
             "channels={'ecg': 'Channel 1'}, --channel ecg=NAME or a study table's ecg column."
         )
+    for name, quantities in _NEED_A_UNIT.items():
+        unfit = [
+            recording._about(channel)
+            for recording in recordings
+            for channel, signal in recording._raw.items()
+            if kind_of(channel) == name and not any(find_unit(signal.unit, q) for q in quantities)
+        ]
+        # With nothing else to read, the stage's own refusal is the answer.
+        if unfit and any(read for other, read in channels.items() if other != name):
+            channels[name] = []
+            warn(
+                f"{unfit[0]} has no known unit, so the {name}.* features, which need one, "
+                f"are left out. State it with units=, --unit {name}=UNIT or a {name}_unit column."
+            )
     steps = feature_steps(channels, window, usual_s, relative)
     return Pipeline(steps).set_output(transform="pandas")
 
@@ -100,7 +115,7 @@ def feature_steps(
     branches = []
     for name, read in channels.items():
         if read:
-            duration = usual_s if windows.get(name) is None else windows[name]
+            duration = windows.get(name) or usual_s
             stage = BRANCHES[name][0](channels=list(read), relative=relative, features="measurable")
             branches.append((name, Pipeline([("window", Windower(duration)), ("features", stage)])))
     steps: Steps = [

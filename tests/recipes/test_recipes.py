@@ -6,7 +6,15 @@ import pytest
 from bs4 import BeautifulSoup
 
 import skad
-from skad import BorutaShapSelector, Detector, InputError, PressureRise, Recording, make_dataset
+from skad import (
+    BorutaShapSelector,
+    Detector,
+    InputError,
+    PressureRise,
+    Recording,
+    Signal,
+    make_dataset,
+)
 from skad.datasets import simulate_people, simulate_rats
 from skad.evaluation import explain
 from skad.recipes import (
@@ -117,6 +125,24 @@ def test_subjects_may_lack_sensors(cohorts):
     assert spoke["wrist"].tolist() == [True, True, False, True, True]
     assert not spoke["torso"].any()
     assert result.metrics["coverage"] > 0.9
+
+
+def test_channels_without_a_unit_lose_only_the_features_that_need_one(cohorts):
+    person = cohorts["people"][0]
+    bare = {
+        name: Signal(person[name].values, person[name].fs) for name in ("patch.ecg", "wrist.eda")
+    }
+    both = Recording(bare, subject="a", species="human")
+    with pytest.warns(skad.SkadWarning, match=r"no known unit.*(ecg|eda)_unit column") as said:
+        pipeline = make_detector(both)
+    assert len(said) == 2
+    table = pipeline[:-1].fit_transform(make_dataset(both)[0])
+    assert table.columns.str.startswith("patch.hrv.").all()
+    assert table["patch.hrv.mean_hr_bpm"].between(40, 140).mean() > 0.5
+
+    alone = without(both, "patch")
+    with pytest.raises(InputError, match="has no unit"):
+        make_detector(alone)[:-1].fit_transform(make_dataset(alone)[0])
 
 
 def test_the_network_reads_the_theses_five_features(cohorts):

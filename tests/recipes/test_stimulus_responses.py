@@ -3,6 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from sklearn.pipeline import make_union
 
 from skad import InputError, Recording, Signal, SkadWarning, TrendFeatures
 from skad.evaluation import stimulus_responses
@@ -102,6 +103,13 @@ def test_other_stimuli_and_the_ends_of_the_recording_are_left_out():
     assert found.changes["p_value"].isna().all()
 
 
+def test_trials_may_share_instants():
+    people = [subject(n, [(100, 160, "fill"), (200, 260, "fill")]) for n in range(3)]
+    both = make_union(TrendFeatures(channels="hr"), TrendFeatures(channels="temp"))
+    changes = stimulus_responses(both, people, "fill").changes
+    assert changes["mean"].filter(like=HR).item() == pytest.approx(-5, abs=0.7)
+
+
 def test_the_plot_shows_the_courses(responses):
     panels = plot_responses(responses, features=[HR, TEMP])
     np.testing.assert_array_equal(
@@ -119,7 +127,7 @@ def test_the_plot_shows_the_courses(responses):
         ([(100, 160, "sham")], {}, "no event labelled 'fill'.*Its labels are: sham"),
         ([(1e5, 2e5, "fill")], {}, "outside its recording"),
         ([(0, 60, "fill")], {}, "No trial has signal before its onset"),
-        ([(100, 160, "fill")], {"after": 2}, "holds no lag"),
+        ([(100, 160, "fill")], {"after_s": 2}, "holds no lag"),
     ],
 )
 def test_bad_input_is_named(events, settings, message):
