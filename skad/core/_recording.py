@@ -18,6 +18,7 @@ from skad.core._signal import Immutable, Signal
 from skad.core._species import Species, as_species
 
 BASELINE_S = 60.0
+LONGEST_REST_S = 600.0  # of a baseline: enough to choose by, and little enough to load
 _LEAST_COVER = 0.5  # share of the labelled baseline that a channel must have signal in
 
 
@@ -217,6 +218,12 @@ def species_of(recording: Recording) -> Species:
             "'rat' or 'mouse' when reading (--species, or a species column in the study table)."
         )
     return recording.species
+
+
+def resting(recording: Recording, channel: str, most_s: float = LONGEST_REST_S) -> Signal:
+    """Return a channel during its baseline, or during the first `most_s` of that."""
+    source, start, stop = recording.baseline(channel)
+    return source[channel].between(start, min(stop, start + most_s))
 
 
 class _NoChannelError(InputError, KeyError):

@@ -1,9 +1,10 @@
 """What differs between people, rats and mice."""
 
+import math
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
-from skad.core._checks import positive, span
+from skad.core._checks import one_of, positive, span
 from skad.core._errors import InputError
 
 
@@ -59,7 +60,10 @@ class Species:
         >>> Species.like("rat", name="rabbit", hr_bpm=(100, 400), qrs_width_ms=35).nnx_ms
         5.0
         """
-        return replace(as_species(species), **changes)
+        species = as_species(species)
+        for name in changes:
+            one_of("A constant of a species", name, vars(species))
+        return replace(species, **changes)
 
 
 BUILT_IN = {
@@ -100,6 +104,14 @@ BUILT_IN = {
         ),
     )
 }
+
+
+def pace(species: Species) -> float:
+    """Return the length of the species' typical beat, as a share of a person's.
+
+    It is at most 1, so that a slower species does not look further ahead.
+    """
+    return min(1.0, math.sqrt(math.prod(BUILT_IN["human"].hr_bpm) / math.prod(species.hr_bpm)))
 
 
 def as_species(species: str | Species | None) -> Species:

@@ -8,9 +8,8 @@ from numba import njit
 from scipy import signal
 
 from skad.core._signal import Floats, Indices
-from skad.core._species import Species
+from skad.core._species import Species, pace
 from skad.dsp._filters import as_floats, fir_filter
-from skad.dsp._ppg import pace
 
 _LEAST_FS = 10.0
 _TOP_HZ = 1.1

@@ -8,7 +8,6 @@ from numba import njit
 
 from skad.core._signal import Floats, Indices
 from skad.dsp._filters import as_floats, fir_filter
-from skad.dsp._qrs import vertex
 
 _BLUR = 0.08  # SD of the smoothing, in QRS widths: it merges notches and averages out noise
 
@@ -103,7 +102,8 @@ def _climb(x: Floats, start: Floats, signs: Indices, bell: Floats, reach: int) -
                 tops[i] = np.nan
                 break
             if here >= max(before, after):
-                tops[i] = at + vertex(before, here, after)[0]
+                bend = before - 2 * here + after
+                tops[i] = at + (0.5 * (before - after) / bend if bend < 0 else 0.0)
                 break
             if after > before:
                 at += 1

@@ -1,15 +1,16 @@
 """Cleaning of a photoplethysmogram (PPG), and the choices made from its baseline."""
 
-import math
 import warnings
 
 import numpy as np
 from scipy import fft, signal
 
-from skad.core._species import BUILT_IN, Species
-from skad.dsp._filters import Floats, fir_filter, moving_average
+from skad.core._signal import Floats, Indices
+from skad.core._species import Species, pace
+from skad.dsp._filters import fir_filter, moving_average
+from skad.dsp._masks import runs
 from skad.dsp._moments import moments
-from skad.dsp._windows import Indices, frames
+from skad.dsp._windows import frames
 
 # Times and frequencies are a person's; `pace` scales them to the species.
 _LEAST_FS = 100.0
@@ -18,14 +19,6 @@ _SMOOTHING_REACH_S = 0.2
 _BASELINE_REACH_S = 1.2
 
 _PULSE_HZ = (0.4, 20.0)  # of any species
-
-
-def pace(species: Species) -> float:
-    """Return the length of the species' typical beat, as a share of a person's.
-
-    It is at most 1, so that a slower species does not look further ahead.
-    """
-    return min(1.0, math.sqrt(math.prod(BUILT_IN["human"].hr_bpm) / math.prod(species.hr_bpm)))
 
 
 def ppg_step(fs: float, species: Species) -> int:
@@ -55,8 +48,7 @@ def clean_ppg_offline(x: Floats, fs: float, *, species: Species) -> Floats:
     stiffness = (fs / (2 * np.pi * low_hz)) ** 4  # the baseline bends no faster than low_hz
     cycle = round(fs / low_hz)
     clean = np.full(len(x), np.nan)
-    edges = np.flatnonzero(np.diff(np.isfinite(x), prepend=False, append=False))
-    for lo, hi in edges.reshape(-1, 2):
+    for lo, hi in zip(*runs(np.isfinite(x)), strict=True):
         if hi - lo > cycle // 2:
             passed = signal.sosfiltfilt(
                 sos, x[lo:hi] - x[lo], padtype="even", padlen=min(cycle, hi - lo - 1)

@@ -11,11 +11,20 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from skad.core._species import Species
-from skad.dsp._filters import Floats, as_floats, moving_average
-from skad.dsp._ppg import pace
-from skad.dsp._quality import CLIPPED, FLAT, IMPLAUSIBLE_RATE, MISSING, NO_BEATS, NOISY, USABLE
-from skad.dsp._templates import sample_at
+from skad.core._signal import Floats, Mask
+from skad.core._species import Species, pace
+from skad.dsp._filters import as_floats, moving_average
+from skad.dsp._quality import (
+    CLIPPED,
+    FLAT,
+    IMPLAUSIBLE_RATE,
+    MISSING,
+    NO_BEATS,
+    NOISY,
+    USABLE,
+    Codes,
+)
+from skad.dsp._templates import likeness_to_previous
 from skad.dsp._windows import coverage, ratio, row_quantiles, sample_bounds, window_quantiles
 
 QUALITY_FS = 4.0
@@ -40,11 +49,11 @@ class Pulses(NamedTuple):
     """Of the steepest rise, from the first sample."""
     interval_s: Floats
     """NaN unless usable."""
-    reason: NDArray[np.uint8]
+    reason: Codes
     """Codes into REASONS."""
     indices: Floats
     """Skewness, kurtosis and signal-to-noise ratio in dB, shape (n_pulses, 3)."""
-    in_rhythm: NDArray[np.bool_]
+    in_rhythm: Mask
     """False deep in a stretch of noise, where a rise is no evidence of a heartbeat."""
 
 
@@ -74,9 +83,8 @@ def find_pulses(
 
     interval_s = np.diff(position, prepend=np.nan) / fs
     shortest_s, longest_s = 60 / species.hr_bpm[1], 60 / species.hr_bpm[0]
-    likeness, skewness, kurtosis, clipped = _inspect(
-        clean, raw, position, longest_s * fs, 1.2 * scale * fs
-    )
+    length, skewness, kurtosis, clipped = _inspect(clean, raw, position, longest_s * fs)
+    likeness = likeness_to_previous(clean, position, np.minimum(length, 1.2 * scale * fs))
     shared = likeness.clip(1e-4, 1 - 1e-4)
     indices = np.column_stack([skewness, kurtosis, 10 * np.log10(shared / (1 - shared))])
 
@@ -142,7 +150,7 @@ def is_rounded(clean: Floats, raw: Floats, fs: float, *, species: Species) -> bo
 
 def pulse_quality(
     pulses: Pulses, raw: Floats, fs: float, edges_s: Floats, *, species: Species
-) -> NDArray[np.uint8]:
+) -> Codes:
     """Return a code into REASONS for each block between `edges_s`, timed from the first sample.
 
     A block takes the verdict of the interval that it lies in, or, where that ends too far
@@ -162,19 +170,11 @@ def pulse_quality(
     return reason.astype(np.uint8)
 
 
-def inside_intervals(starts: Floats, ends: Floats, n_samples: int) -> NDArray[np.bool_]:
-    """Mark the samples from each position in `starts` up to the one in `ends`."""
-    change = np.zeros(n_samples + 1, np.int8)
-    for edges, step in ((starts, 1), (ends, -1)):
-        np.add.at(change, np.ceil(edges - 1e-4).astype(np.intp), step)
-    return np.cumsum(change[:-1], dtype=np.int8) > 0
-
-
 def _earlier(values: NDArray[np.generic], by: int = 1) -> Floats:
     return np.r_[np.full(by, np.nan), values][: len(values)]
 
 
-def _share(steady: NDArray[np.bool_], broken: NDArray[np.bool_], n: int) -> Floats:
+def _share(steady: Mask, broken: Mask, n: int) -> Floats:
     """Return the steady share of the last `n` intervals, or of those since the last break."""
     at = np.arange(len(steady))
     since = np.maximum(np.maximum.accumulate(at * broken), at - n)
@@ -199,7 +199,7 @@ def _rises(clean: Floats, raw: Floats, reach: int) -> tuple[Floats, Floats]:
 
 
 @njit(cache=True, nogil=True)
-def _unshadowed(time: Floats, rise: Floats) -> NDArray[np.bool_]:
+def _unshadowed(time: Floats, rise: Floats) -> Mask:
     chosen = np.empty(len(time), np.bool_)
     first = 0
     for i in range(len(time)):
@@ -217,8 +217,8 @@ def _unshadowed(time: Floats, rise: Floats) -> NDArray[np.bool_]:
 
 
 @njit(cache=True, nogil=True)
-def _inspect(clean: Floats, raw: Floats, position: Floats, longest: float, span: float) -> Floats:
-    """Rows: likeness to the pulse before, skewness, kurtosis, and 1 if clipped. NaN at a break."""
+def _inspect(clean: Floats, raw: Floats, position: Floats, longest: float) -> Floats:
+    """Rows: length in samples, skewness, kurtosis, and 1 if clipped. NaN at a break."""
     out = np.empty((4, len(position)))
     out[:] = np.nan
     for i in range(1, len(position)):
@@ -242,25 +242,8 @@ def _inspect(clean: Floats, raw: Floats, position: Floats, longest: float, span:
         if m2 > 0 and highest > lowest:
             # A coarse converter flattens a round peak too, by 0.64 / sqrt(levels) of the pulse.
             allowed = min(0.25, 0.04 + 1.3 * math.sqrt(grain / (highest - lowest)))
-            out[0, i] = _likeness(clean, position[i - 1], position[i], min(length, span))
+            out[0, i] = length
             out[1, i] = m3 / m2 * math.sqrt((hi - lo) / m2)
             out[2, i] = m4 / m2 * (hi - lo) / m2 - 3
             out[3, i] = 1.0 if level > max(2.0, allowed * (hi - lo)) else 0.0
     return out
-
-
-@njit(cache=True, nogil=True)
-def _likeness(x: Floats, first: float, second: float, span: float) -> float:
-    """Correlate the waves around two positions, each without its straight-line trend."""
-    n = t = a = b = tt = ta = tb = aa = ab = bb = 0.0
-    for k in range(-14, 18):
-        u, v = sample_at(x, first + k * span / 32), sample_at(x, second + k * span / 32)
-        if not math.isnan(u + v):
-            n, t, a, b = n + 1, t + k, a + u, b + v
-            tt, ta, tb = tt + k * k, ta + k * u, tb + k * v
-            aa, ab, bb = aa + u * u, ab + u * v, bb + v * v
-    if n < 12:
-        return 0.0
-    tt, ta, tb = tt - t * t / n, ta - t * a / n, tb - t * b / n
-    energy = (aa - a * a / n - ta * ta / tt) * (bb - b * b / n - tb * tb / tt)
-    return (ab - a * b / n - ta * tb / tt) / math.sqrt(energy) if energy > 0 else 0.0

@@ -14,7 +14,7 @@ _LEAST_CORRELATION = 0.9
 
 
 @njit(cache=True, nogil=True)
-def sample_at(x: NDArray[np.floating], position: float) -> float:
+def _sample_at(x: NDArray[np.floating], position: float) -> float:
     """Interpolate a cubic through the four nearest samples; NaN if one is missing."""
     if not 1 <= position < len(x) - 2:
         return np.nan
@@ -28,8 +28,35 @@ def _cut(x: NDArray[np.floating], first: Floats, last: Floats, n_points: int) ->
     waves = np.empty((len(first), n_points))
     for i in range(len(first)):
         for k in range(n_points):
-            waves[i, k] = sample_at(x, first[i] + (last[i] - first[i]) * k / (n_points - 1))
+            waves[i, k] = _sample_at(x, first[i] + (last[i] - first[i]) * k / (n_points - 1))
     return waves
+
+
+@njit(cache=True, nogil=True)
+def likeness_to_previous(x: Floats, positions: Floats, spans: Floats) -> Floats:
+    """Correlate the span around each position with that around the one before; NaN stays."""
+    likeness = np.full(len(positions), np.nan)
+    for i in range(1, len(positions)):
+        if not math.isnan(spans[i]):
+            likeness[i] = _likeness(x, positions[i - 1], positions[i], spans[i])
+    return likeness
+
+
+@njit(cache=True, nogil=True)
+def _likeness(x: Floats, first: float, second: float, span: float) -> float:
+    """Correlate the waves around two positions, each without its straight-line trend."""
+    n = t = a = b = tt = ta = tb = aa = ab = bb = 0.0
+    for k in range(-14, 18):
+        u, v = _sample_at(x, first + k * span / 32), _sample_at(x, second + k * span / 32)
+        if not math.isnan(u + v):
+            n, t, a, b = n + 1, t + k, a + u, b + v
+            tt, ta, tb = tt + k * k, ta + k * u, tb + k * v
+            aa, ab, bb = aa + u * u, ab + u * v, bb + v * v
+    if n < 12:
+        return 0.0
+    tt, ta, tb = tt - t * t / n, ta - t * a / n, tb - t * b / n
+    energy = (aa - a * a / n - ta * ta / tt) * (bb - b * b / n - tb * tb / tt)
+    return (ab - a * b / n - ta * tb / tt) / math.sqrt(energy) if energy > 0 else 0.0
 
 
 def stacks(

@@ -10,7 +10,7 @@ from skad.core._checks import one_of, positive, span
 from skad.core._chunks import chunks, map_samples, rate_of
 from skad.core._errors import InputError, warn
 from skad.core._names import sibling
-from skad.core._recording import Recording, species_of
+from skad.core._recording import Recording, resting, species_of
 from skad.core._signal import Floats, Signal
 from skad.core._stage import SignalStage
 from skad.dsp import _ecg_filters as filters
@@ -86,7 +86,7 @@ class ECGCleaner(SignalStage):
         band_hz = self.band_hz or species.ecg_band_hz
         factor = filters.decimation_factor(rate_of(raw), species, band_hz[1])
         fs, qrs_s = rate_of(raw) / factor, species.qrs_width_ms / 1000
-        baseline = decimate(_baseline(recording, channel, channel), factor)
+        baseline = decimate(resting(recording, channel, _MOST_BASELINE_S).read(), factor)
         hum_hz = filters.find_hum(baseline, fs, self.mains)
         half_width = round((self.smoothing_ms or 0) / 1000 * fs / 2)
 
@@ -142,8 +142,9 @@ class BeatDetector(SignalStage):
         grid = grid_of(rate_of(ecg), species)
 
         # The wrong species' band may have erased the very beats that would give it away.
-        check_species(_baseline(recording, channel, channel), rate_of(raw), species, label)
-        pattern = learn_pattern(_baseline(recording, channel, cleaned), grid)
+        rest = resting(recording, channel, _MOST_BASELINE_S)
+        check_species(rest.read(), rate_of(raw), species, label)
+        pattern = learn_pattern(resting(recording, cleaned, _MOST_BASELINE_S).read(), grid)
         if pattern is None and not recording._is_window:
             warn(
                 f"{label} shows no recurring beat in its baseline, so later beats are found less "
@@ -164,12 +165,6 @@ def _checked_rate(recording: Recording, channel: str) -> float:
     fs = rate_of(recording[channel], recording._about(channel))
     check_rate(fs, species_of(recording), recording._about(channel))
     return fs
-
-
-def _baseline(recording: Recording, channel: str, wanted: str) -> Floats:
-    """Samples of `wanted` during the baseline of its source, `channel`."""
-    head, start, stop = recording.baseline(channel)
-    return head[wanted].between(start, min(stop, start + _MOST_BASELINE_S)).read()
 
 
 def _widths_ms(ecg: Signal, times_s: Floats, qrs_s: float) -> Floats:

@@ -9,7 +9,7 @@ from skad.core._checks import positive
 from skad.core._chunks import map_samples, rate_of
 from skad.core._errors import InputError
 from skad.core._features import Feature, FeatureStage
-from skad.core._recording import Recording
+from skad.core._recording import Recording, resting
 from skad.core._signal import Floats, Signal, sealed
 from skad.core._species import Species
 from skad.core._units import conversion, find_unit
@@ -26,7 +26,6 @@ from skad.dsp._windows import (
     window_quantiles,
     window_sum,
 )
-from skad.transformers._ppg import resting
 
 _SPECTRUM_S = least_window_s((0, dsp.BANDS_HZ[-1][1]))
 _OF_EACH_PART = [

@@ -9,16 +9,16 @@ import numpy as np
 
 from skad.core._chunks import rate_of
 from skad.core._features import Feature, FeatureStage
-from skad.core._names import device_of, kind_of, sibling
+from skad.core._names import device_of, kind_of, sibling, split_feature
 from skad.core._recording import Recording, species_of
 from skad.core._signal import Floats, Signal
-from skad.core._species import Species
+from skad.core._species import Species, pace
 from skad.core._timeline import by_recording
 from skad.core._units import find_unit
 from skad.dsp import _pulse_features as dsp
 from skad.dsp._hrv import from_beats, variability
-from skad.dsp._ppg import BAND_HZ, pace
-from skad.dsp._pulses import inside_intervals
+from skad.dsp._masks import cover
+from skad.dsp._ppg import BAND_HZ
 from skad.dsp._windows import (
     LEAST_COVERAGE,
     event_bounds,
@@ -119,7 +119,9 @@ class PPGFeatures(FeatureStage):
         recordings = [recording for recording, _ in by_recording(self._timeline(X))]
         if not any(_ecg_beside(r, channel) for r in recordings for channel in self._sources(r)):
             self.feature_names_out_ = [
-                name for name in self.feature_names_out_ if "arrival_time" not in kind_of(name)
+                name
+                for name in self.feature_names_out_
+                if "arrival_time" not in split_feature(name)[2]
             ]
         return self
 
@@ -165,7 +167,7 @@ class PPGFeatures(FeatureStage):
         until_s = np.maximum(times_s[hi - 1], stop - 60 / species.hr_bpm[0])
         until = sample_bounds(until_s, until_s, fs=fs, origin=clean.start)[1]
         lengths = np.maximum(np.round((stop - start) * fs + 1e-6).astype(np.intp), 4)
-        unusable = ~inside_intervals(starts, ends, len(x))
+        unusable = ~cover(len(x), *np.ceil(np.array([starts, ends]) - 1e-4).astype(np.intp))
         x[unusable] = np.nan
         band_hz = (BAND_HZ[0] / pace(species), BAND_HZ[1] / pace(species))
         waveform: dict[str, Floats] = defaultdict(lambda: np.empty(len(start)))

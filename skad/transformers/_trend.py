@@ -11,16 +11,15 @@ from skad.core._chunks import map_samples, rate_of
 from skad.core._errors import InputError, warn
 from skad.core._features import Feature, FeatureStage
 from skad.core._names import kind_of
-from skad.core._recording import Recording, species_of
+from skad.core._recording import Recording, resting, species_of
 from skad.core._signal import Floats, Signal
-from skad.core._species import Species
+from skad.core._species import Species, pace
 from skad.core._units import conversion
 from skad.dsp import _trend as dsp
 from skad.dsp._breaths import Breaths, breath_step, find_breaths
-from skad.dsp._ppg import pace, repetition_bpm
+from skad.dsp._ppg import repetition_bpm
 from skad.dsp._pressure import scan_wave
 from skad.dsp._windows import block_means
-from skad.transformers._ppg import resting
 
 
 class _Quantity(NamedTuple):
