@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -105,7 +106,7 @@ class Recording(Immutable):
             subject=str(subject),
             run=str(run),
             species=None if species is None else as_species(species),
-            start_time=None if start_time is None else pd.Timestamp(start_time),
+            start_time=_clock_time(start_time),
             _raw=dict(signals),
             _events=_event_rows(events),
             _derivations={},
@@ -248,6 +249,16 @@ class _Signals(Mapping[str, Signal]):
 
     def __repr__(self) -> str:
         return repr({name: self._recording._raw.get(name, ...) for name in self})
+
+
+def _clock_time(start_time: Any) -> pd.Timestamp | None:
+    try:
+        # A number would be read as nanoseconds since 1970.
+        if not isinstance(start_time, Real):
+            return None if pd.isna(clock := pd.Timestamp(start_time)) else clock
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"start_time must be a datetime or '2025-04-03 10:00', got {start_time!r}.")
 
 
 def _event_rows(events: Any) -> tuple[tuple[float, float, str], ...]:

@@ -115,10 +115,8 @@ class Stage(TransformerMixin, BaseEstimator, ABC):
     def _reads(self, recording: Recording) -> list[str]:
         """The recorded channels that its results depend on."""
         sources = self._sources(recording)
-        others = {kind for need in self.needs for kind in need.kinds} - {
-            *self.kinds,
-            *PRESSURE_KINDS,
-        }
+        needed = {kind for need in self.needs for kind in need.kinds}
+        others = needed - {*self.kinds, *PRESSURE_KINDS}
         return [n for n in recording._raw if n in sources or (sources and kind_of(n) in others)]
 
     def _require_sources(self, recordings: Sequence[Recording]) -> None:

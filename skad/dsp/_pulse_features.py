@@ -240,9 +240,8 @@ def usual_arrival_time(pulses_s: Floats, beats_s: Floats, span_s: tuple[float, f
     if len(phases) < 3:
         return np.nan
     # A mean on the circle, since a delay near a whole beat falls on both sides of the next one.
-    shortest_s = (np.angle(phases.sum()) / (2 * np.pi) * period_s - span_s[0]) % period_s + span_s[
-        0
-    ]
+    mean_s = np.angle(phases.sum()) / (2 * np.pi) * period_s
+    shortest_s = (mean_s - span_s[0]) % period_s + span_s[0]
     best_s, best_spread_s = shortest_s, np.inf
     for guess_s in np.arange(shortest_s, span_s[1], period_s):
         found_s = arrival_times(pulses_s, beats_s, guess_s, period_s / 2)

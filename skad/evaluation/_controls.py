@@ -47,9 +47,8 @@ def read_the_clock(
         counts = np.zeros((N_INNER_FOLDS, len(truth.classes), n_bins))
         inner_fold = truth.subjects[train] % N_INNER_FOLDS
         np.add.at(counts, (inner_fold, truth.codes[train], bins[labelled[train]]), 1)
-        answers.probability[test] = _class_shares(counts.sum(axis=0), _best_width(counts)).T[
-            bins[test]
-        ]
+        shares = _class_shares(counts.sum(axis=0), _best_width(counts))
+        answers.probability[test] = shares.T[bins[test]]
         answers.codes[test] = most_likely(answers.probability[test], truth.normal)
     return answers
 

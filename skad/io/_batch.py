@@ -33,6 +33,4 @@ def open_animals(path: Path, options: ReadOptions) -> list[OpenFile]:
     if options.subject is None and options.channels is None:
         with about(path):
             subjects = animals(Origin.of(path, options).load())
-    return [open_file(path, replace(options, subject=s)) for s in subjects] or [
-        open_file(path, options)
-    ]
+    return [open_file(path, replace(options, subject=s)) for s in subjects or [options.subject]]

@@ -110,10 +110,8 @@ def _templates(
     recording: Recording, channel: str, start: Floats, stop: Floats, model: Floats | None = None
 ) -> tuple[Floats, Floats, Floats]:
     """Each window's average beat in mV, share of outliers, and median interval in seconds."""
-    beats, qrs_s = (
-        recording[sibling(channel, "ecg_beats")],
-        species_of(recording).qrs_width_ms / 1e3,
-    )
+    beats = recording[sibling(channel, "ecg_beats")]
+    qrs_s = species_of(recording).qrs_width_ms / 1e3
     usable = np.isfinite(beats.read())
     times_s, intervals_s = beats.times[usable], beats.read()[usable]
     lo, hi = event_bounds(times_s, start, stop)

@@ -10,7 +10,7 @@ from skad.core._checks import one_of, positive
 from skad.core._chunks import map_samples, rate_of
 from skad.core._errors import InputError, warn
 from skad.core._names import sibling
-from skad.core._recording import Recording, species_of
+from skad.core._recording import LONGEST_REST_S, Recording, resting, species_of
 from skad.core._signal import Floats, Signal, sealed
 from skad.core._species import Species
 from skad.core._stage import SignalStage
@@ -21,7 +21,6 @@ from skad.dsp._pulses import QUALITY_FS, find_pulses, is_rounded, pulse_quality
 _LEAST_PULSES = 6  # usable ones, for a choice made from the baseline
 _SYMMETRIC = -0.1  # uprightness; a wave that is alike either way up stays as it came
 _SETTLING_S = 1.5  # of the cleaning; live, nothing before the baseline is kept
-_MOST_BASELINE_S = 600.0  # enough for such a choice, and little enough to load
 
 
 class PPGCleaner(SignalStage):
@@ -163,12 +162,6 @@ def _cleaned(raw: Signal, species: Species, sign: int) -> Signal:
     return map_samples(raw, kernel, step=step)[0]
 
 
-def resting(recording: Recording, channel: str) -> Signal:
-    """Return a channel during its baseline, or the first ten minutes of that."""
-    source, start, stop = recording.baseline(channel)
-    return source[channel].between(start, min(stop, start + _MOST_BASELINE_S))
-
-
 def _polarity(recording: Recording, channel: str) -> int:
     """Judge by the stretches that hold pulses either way up; movement would outweigh them."""
     rest, species = resting(recording, channel), species_of(recording)
@@ -191,7 +184,7 @@ def _polarity(recording: Recording, channel: str) -> int:
 
 def _is_rounded(recording: Recording, channel: str) -> bool:
     source, start, stop = recording.baseline(channel)
-    span = start + _SETTLING_S, min(stop, start + _MOST_BASELINE_S)
+    span = start + _SETTLING_S, min(stop, start + LONGEST_REST_S)
     clean, species = source[sibling(channel, "ppg_clean")].between(*span), species_of(recording)
     if not len(clean):
         return False

@@ -118,11 +118,8 @@ class PPGFeatures(FeatureStage):
         super().fit(X, y)
         recordings = [recording for recording, _ in by_recording(self._timeline(X))]
         if not any(_ecg_beside(r, channel) for r in recordings for channel in self._sources(r)):
-            self.feature_names_out_ = [
-                name
-                for name in self.feature_names_out_
-                if "arrival_time" not in split_feature(name)[2]
-            ]
+            names = self.feature_names_out_
+            self.feature_names_out_ = [n for n in names if "arrival" not in split_feature(n)[2]]
         return self
 
     def catalog(self, kind: str, species: Species) -> list[Feature]:

@@ -199,9 +199,8 @@ def _breathing_rate(recording: Recording, channel: str) -> Signal:
     rest = resting(recording, channel)
     _, calm = find(rest, np.nan)
     depths = calm.depth[np.isfinite(calm.per_min)]
-    if not len(depths) and (rate := repetition_bpm(rest.read(), rate_of(rest))) > 60 / pace(
-        species
-    ):
+    rate = np.nan if len(depths) else repetition_bpm(rest.read(), rate_of(rest))
+    if rate > 60 / pace(species):
         warn(
             f"{recording._name}: {channel!r} repeats about {rate:.0f} times a minute, too fast for "
             f"the breaths of a {species.name}. Check species and the sampling rate."

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from skad import InputError, Signal, Species
+from skad import InputError, Recording, Signal, Species
 from skad.core._units import conversion
 
 
@@ -104,3 +104,11 @@ def test_a_species_is_checked():
         Species.like("rat", hr_bpm=(400, 100))
     with pytest.raises(InputError, match="'human', 'rat', 'mouse'"):
         Species.like("dog")
+    with pytest.raises(InputError, match="qrs_width_ms"):
+        Species.like("rat", qrs_ms=30)
+
+
+@pytest.mark.parametrize("start_time", ["soon", 1745452800, [2025, 4, 3]])
+def test_a_start_time_that_is_no_clock_time_is_refused(start_time):
+    with pytest.raises(InputError, match="start_time"):
+        Recording({"ecg": Signal([0.0], 1)}, subject="a", species="rat", start_time=start_time)
