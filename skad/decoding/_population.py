@@ -126,11 +126,11 @@ class FibrePooler(TransformerMixin, BaseEstimator):
 
     Attributes
     ----------
-    labels_ : ndarray of shape (n_features_in_,)
+    labels_ : ndarray of shape (n_features,)
         Each cell's pool, counted from 0; -1 for a cell in none.
     pools_ : list of str
         The pools' names.
-    mean_rates_ : ndarray of shape (n_features_in_,)
+    mean_rates_ : ndarray of shape (n_features,)
     """
 
     def __init__(self, by: str = "activity", *, n_pools: int = 3) -> None:

@@ -59,15 +59,15 @@ class CanonicalSelector(Selector):
 
     Attributes
     ----------
-    accuracies_ : ndarray of shape (n_tasks, n_features_in_)
+    accuracies_ : ndarray of shape (n_tasks, n_features)
         NaN where a column is constant, missing or no part of the task.
-    scores_ : ndarray of shape (n_features_in_,)
+    scores_ : ndarray of shape (n_features,)
         The mean over tasks of the accuracy, each against the mean of its task.
-    p_values_ : ndarray of shape (n_features_in_,)
+    p_values_ : ndarray of shape (n_features,)
         Combined and corrected.
-    clusters_ : ndarray of shape (n_features_in_,)
+    clusters_ : ndarray of shape (n_features,)
         Counted from 0; -1 for a feature that was dropped before clustering.
-    support_ : ndarray of shape (n_features_in_,)
+    support_ : ndarray of shape (n_features,)
         The representatives or, with a warning if nothing passes, the best few unconfirmed.
 
     References

@@ -38,16 +38,16 @@ class ConsensusSelector(Selector):
 
     Attributes
     ----------
-    confirmed_ : ndarray of shape (n_features_in_,)
+    confirmed_ : ndarray of shape (n_features,)
         Which features all three methods keep.
-    support_ : ndarray of shape (n_features_in_,)
+    support_ : ndarray of shape (n_features,)
         Which are passed on: those confirmed or, with a warning, the best three if none is.
-    elimination_rank_, trees_rank_ : ndarray of shape (n_features_in_,)
+    elimination_rank_, trees_rank_ : ndarray of shape (n_features,)
         Places in the two rankings, 1 for the best; NaN for a feature that was filtered out.
         All that survive the elimination share its first place.
     n_features_in_ : int
         Number of features seen in `fit`.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if X had any.
 
     Notes

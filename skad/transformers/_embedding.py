@@ -35,7 +35,7 @@ class RobustSigmoidScaler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator)
 
     Attributes
     ----------
-    center_, scale_ : ndarray of shape (n_features_in_,)
+    center_, scale_ : ndarray of shape (n_features,)
         A feature that was constant in training has an infinite scale, and always gives 0.5.
     """
 
@@ -87,7 +87,7 @@ class FeatureEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         where another axis gains less than 0.0025.
     n_components_ : int
         Axes returned.
-    correlations_ : ndarray of shape (n_components_, n_features_in_)
+    correlations_ : ndarray of shape (n_components, n_features)
         Of each axis with each scaled feature; zero for a dropped one.
 
     Notes
@@ -142,7 +142,7 @@ class FeatureEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         return self
 
     def transform(self, X: Any) -> Floats:
-        """Return each row's coordinates, shape (n_rows, n_components_)."""
+        """Return each row's coordinates, shape (n_rows, n_components)."""
         scaled, usable = self._scaled(check_table(self, X, reset=False))
         points = np.full((len(usable), self.n_components_), np.nan)
         if usable.any():
