@@ -26,7 +26,7 @@ from skad.core._errors import InputError, warn
 from skad.core._signal import Floats, Indices, Mask
 from skad.core._timeline import is_timeline
 
-NORMAL_NAMES = ("normal", "none", "baseline")
+NORMAL_NAMES = ("normal", "none", "baseline", "rest", "control", "non-ad", "non_ad", "no ad")
 
 
 def check_table(estimator: Any, X: Any, *, reset: bool) -> Floats:
@@ -135,11 +135,11 @@ def time_order(X: Any, subjects: Indices) -> Indices:
 
 
 def normal_position(classes: NDArray[Any]) -> int:
-    """Find the normal class: 0, a label such as "normal", or else the first."""
+    """Find the normal class: 0, a label such as "normal", or else the first but "AD"."""
     for position, label in enumerate(classes.tolist()):
         if label == 0 or str(label).lower() in NORMAL_NAMES:
             return position
-    return 0
+    return int(len(classes) > 1 and str(classes[0]).lower() == "ad")
 
 
 def balanced_rows(codes: Indices, most: int, rng: np.random.Generator) -> Indices:

@@ -66,7 +66,7 @@ class ModalityStackingEnsemble(ClassifierMixin, BaseEstimator):
     Attributes
     ----------
     classes_ : ndarray of shape (n_classes,)
-        The labels. The normal class is 0, or "normal", or else the first.
+        The labels. The normal class is 0, or "normal", or else the first that is not "AD".
     modalities_ : dict
         Each learner's name and the positions of its columns.
     learners_ : list

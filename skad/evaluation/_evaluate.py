@@ -150,7 +150,7 @@ def _read_truth(X: Any, y: Any, groups: Any) -> Truth:
     normal = normal_position(classes)
     if isinstance(classes[normal], str) and classes[normal].lower() not in NORMAL_NAMES:
         warn(
-            f"No class is 0 or 'normal', so the first, {str(classes[normal])!r}, counts as "
+            f"No class is 0 or 'normal', so {str(classes[normal])!r} counts as "
             "normal. If that is wrong, so are sensitivity and specificity: rename the class."
         )
     return Truth(codes, subjects, classes, names[np.unique(subjects, return_index=True)[1]], normal)

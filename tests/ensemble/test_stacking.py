@@ -195,6 +195,13 @@ def test_several_classes_with_names(aggregation):
     assert set(model.predict(X * np.nan)) == {"normal"}
 
 
+@pytest.mark.parametrize("other", ["non-AD", "rest", "quiet"])
+def test_ad_is_never_the_normal_class_though_it_sorts_first(other):
+    X, y = cohort()
+    model = ensemble("vote").fit(X, np.where(y, "AD", other))
+    assert set(model.predict(X * np.nan)) == {other}
+
+
 def test_weights_reach_every_learner(log):
     X, _ = cohort(effect=0)
     X.iloc[:] = (np.arange(len(X)) % 2)[:, None]
