@@ -4,7 +4,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Literal
 
 from skad.clinical._series import plain_label
-from skad.core._checks import one_of, positive, span
+from skad.core._checks import check_share, one_of, positive, span
 from skad.core._errors import InputError
 from skad.core._recording import Recording, species_of
 
@@ -87,8 +87,7 @@ class EpisodeRule:
             if getattr(self, name) != 0:
                 positive(name, getattr(self, name), "number or 0")
         for name in ("onset_share", "late_share"):
-            if positive(name, getattr(self, name)) > 1:
-                raise InputError(f"{name} is a share, at most 1, got {getattr(self, name)!r}.")
+            check_share(name, getattr(self, name))
         if self.hr_bpm is not None:
             object.__setattr__(self, "hr_bpm", span("hr_bpm", self.hr_bpm))
         labels = self.exclude if isinstance(self.exclude, tuple | list) else [self.exclude]

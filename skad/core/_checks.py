@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 from skad.core._errors import InputError
@@ -13,6 +13,18 @@ def positive(name: str, value: Any, what: str = "number") -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise InputError(f"{name} must be a positive {what}, got {value!r}.")
     return float(value)
+
+
+def check_count(name: str, value: Any) -> None:
+    """Refuse a parameter that is not a whole number of at least one."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < 1:
+        raise InputError(f"{name} must be a whole number of at least 1, got {value!r}.")
+
+
+def check_share(name: str, value: Any) -> None:
+    """Refuse a parameter that is not a number above zero and up to one."""
+    if not isinstance(value, Real) or not 0 < float(value) <= 1:
+        raise InputError(f"{name} must be above 0 and at most 1, got {value!r}.")
 
 
 def one_of(name: str, value: Any, options: Collection[Any]) -> None:

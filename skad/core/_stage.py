@@ -15,7 +15,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, TransformerMixin
-from sklearn.utils import Tags
 
 from skad.core._cache import fingerprint
 from skad.core._checks import positive
@@ -24,6 +23,7 @@ from skad.core._names import PRESSURE_KINDS, kind_of, sibling
 from skad.core._recording import Derivation, Recording
 from skad.core._signal import Signal
 from skad.core._species import Species
+from skad.core._tags import AllowsNaN
 from skad.core._timeline import COLUMNS, by_recording, is_timeline, objects
 
 _SHARED_PARAMETERS = {
@@ -60,7 +60,7 @@ def _with_shared_parameters(stage: type) -> str:
 
 @dataclass_transform(eq_default=False)
 @dataclass(eq=False, repr=False)
-class Stage(TransformerMixin, BaseEstimator, ABC):
+class Stage(AllowsNaN, TransformerMixin, BaseEstimator, ABC):
     """An estimator over a timeline. Subclasses declare their parameters as dataclass fields."""
 
     _: KW_ONLY
@@ -94,11 +94,6 @@ class Stage(TransformerMixin, BaseEstimator, ABC):
 
     def check(self, recording: Recording, channel: str) -> None:
         """Raise InputError if the parameters do not suit this channel. Runs before any work."""
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        return tags
 
     def _named(self) -> list[str]:
         return [self.channels] if isinstance(self.channels, str) else list(self.channels or ())
@@ -140,8 +135,7 @@ class Stage(TransformerMixin, BaseEstimator, ABC):
             default = need()
             # A reference channel is only reached here if this stage was told to read it.
             for channel in [name for name in recording._raw if kind_of(name) in need.kinds]:
-                if sibling(channel, need.adds[0]) not in recording:
-                    recording = default._attach(recording, channel, default._key())
+                recording = default._unless_added(recording, channel)
         return recording
 
     def _key(self) -> str:
@@ -230,6 +224,12 @@ class SignalStage(TimelineOutput, Stage):
                     recording = self._attach(recording, channel, key)
                 recordings[rows] = objects([recording])
         return X[COLUMNS].assign(recording=recordings)
+
+    def _unless_added(self, recording: Recording, channel: str) -> Recording:
+        """Add its channels for one source, unless an earlier stage has."""
+        if sibling(channel, self.adds[0]) in recording:
+            return recording
+        return self._attach(recording, channel, self._key())
 
     def _attach(self, recording: Recording, channel: str, key: str) -> Recording:
         # The work sees only what it declared, so unrelated stages cannot make it run again.

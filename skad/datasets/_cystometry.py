@@ -9,11 +9,10 @@ from scipy import fft
 from scipy.special import expit
 from sklearn.utils import Bunch
 
-from skad.core._checks import one_of, positive, span
+from skad.core._checks import check_count, one_of, positive, span
 from skad.core._errors import InputError
 from skad.core._recording import Recording
 from skad.core._signal import Floats, Signal, sealed
-from skad.core._table import check_count
 from skad.datasets import _waves as waves
 from skad.datasets._waves import COURSE_HZ, Seed, at, drift, lag
 

@@ -9,17 +9,18 @@ from scipy.optimize import nnls
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.linear_model import LinearRegression
 from sklearn.metrics import r2_score
-from sklearn.utils import Tags
 
+from skad.core._checks import check_count
 from skad.core._errors import InputError, warn
 from skad.core._signal import Floats, Indices, Mask
-from skad.core._table import check_count, check_table
+from skad.core._table import check_table
+from skad.core._tags import AllowsNaN
 from skad.decoding._rows import check_target, clock_of, complete
 
 _REFINEMENTS = 3
 
 
-class _Decoder(RegressorMixin, BaseEstimator):
+class _Decoder(AllowsNaN, RegressorMixin, BaseEstimator):
     """Handles missing rows and history; subclasses fit and read complete rows."""
 
     sum_columns: bool
@@ -84,11 +85,6 @@ class _Decoder(RegressorMixin, BaseEstimator):
                 )
         values = values[present]
         return values.sum(axis=1, keepdims=True) if self.sum_columns else values, depth, present
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        return tags
 
 
 class PiecewiseLinearDecoder(_Decoder):

@@ -8,13 +8,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
-from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from skad.core._checks import positive
+from skad.core._checks import check_count, positive
 from skad.core._errors import InputError, warn
 from skad.core._signal import Floats, Mask
-from skad.core._table import check_count, check_table
+from skad.core._table import check_table
+from skad.core._tags import AllowsNaN, NeedsTarget
 from skad.decoding._rows import Clock, check_target, clock_of, complete, series_for
 from skad.dsp._information import kraskov
 
@@ -101,7 +101,7 @@ def pairwise_information(X: Any, y: ArrayLike, *, n_neighbors: int = 3) -> pd.Da
     )
 
 
-class BandSelector(SelectorMixin, BaseEstimator):
+class BandSelector(AllowsNaN, NeedsTarget, SelectorMixin, BaseEstimator):
     """Keep the bands whose mutual information with the target is above the mean and above chance.
 
     A DataFrame indexed by time stays one, since the decoders after it read that index.
@@ -160,12 +160,6 @@ class BandSelector(SelectorMixin, BaseEstimator):
     def _get_support_mask(self) -> Mask:
         check_is_fitted(self)
         return self.support_
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        tags.target_tags.required = True
-        return tags
 
 
 def _block_means(pair: Floats, clock: Clock, size: int) -> list[Floats]:

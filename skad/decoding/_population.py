@@ -13,10 +13,10 @@ from sklearn.metrics import pairwise_distances_argmin
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from skad.core._checks import one_of, positive
+from skad.core._checks import check_count, one_of, positive
 from skad.core._errors import InputError
 from skad.core._signal import Floats
-from skad.core._table import check_count, check_table, varies
+from skad.core._table import check_table, varies
 from skad.core._timeline import objects
 from skad.decoding._decoders import OptimalLinearFilter
 from skad.decoding._rows import clock_of, series_for

@@ -11,10 +11,9 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.metrics import root_mean_squared_error
 from sklearn.model_selection import BaseCrossValidator, check_cv
 
-from skad.core._checks import positive
+from skad.core._checks import check_count, positive
 from skad.core._errors import InputError, warn
 from skad.core._signal import Floats, Indices
-from skad.core._table import check_count
 from skad.decoding._rows import check_target, clock_of, series_for
 
 

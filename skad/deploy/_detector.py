@@ -15,18 +15,12 @@ from skad.clinical._alarm_scores import threshold_for_budget, whole_timeline
 from skad.clinical._alarms import AlarmRule, as_alarm_rule, neutral_threshold
 from skad.core._checks import positive
 from skad.core._errors import InputError, warn
+from skad.core._pipelines import decide, fit_with_groups, has_decision
 from skad.core._recording import Recording, species_of
-from skad.core._signal import Floats, Signal
+from skad.core._signal import Floats, Mask, Signal
 from skad.core._species import Species, as_species
 from skad.core._stage import Stage
-from skad.core._table import (
-    check_labels,
-    check_length,
-    decide,
-    fit_with_groups,
-    has_decision,
-    normal_position,
-)
+from skad.core._table import check_labels, check_length, normal_position
 from skad.core._timeline import by_recording, instants, is_timeline, timeline
 
 _THRESHOLD_FOLDS = 5
@@ -111,7 +105,7 @@ class Detector(ClassifierMixin, BaseEstimator):
         check_is_fitted(self)
         return decide(self.pipeline_, X)[1]
 
-    def has_decision(self, X: pd.DataFrame) -> NDArray[np.bool_]:
+    def has_decision(self, X: pd.DataFrame) -> Mask:
         """Tell for each row of a timeline whether any sensor had signal."""
         check_is_fitted(self)
         return has_decision(self.pipeline_, X)
@@ -215,7 +209,7 @@ class Detector(ClassifierMixin, BaseEstimator):
         return threshold_for_budget(pd.concat(courses), alarm, step)
 
 
-def decisions(times: Floats, probability: Floats, alarm: NDArray[np.bool_]) -> pd.DataFrame:
+def decisions(times: Floats, probability: Floats, alarm: Mask) -> pd.DataFrame:
     """Lay out the table that both a file and a live run give."""
     decided = ~np.isnan(probability)
     return pd.DataFrame(

@@ -6,24 +6,24 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.neural_network import MLPClassifier
-from sklearn.utils import Tags
 
+from skad.core._checks import check_count
 from skad.core._errors import InputError
+from skad.core._pipelines import class_probabilities, seeded_clone
+from skad.core._signal import Floats, Mask
 from skad.core._table import (
     balanced_rows,
     check_classes,
-    check_count,
     check_table,
-    class_probabilities,
     draw_seed,
     normal_position,
-    seeded_clone,
     varies,
 )
-from skad.ensemble._aggregate import Floats, most_likely
+from skad.core._tags import AllowsNaN
+from skad.ensemble._aggregate import most_likely
 
 
-class BalancedClassifier(ClassifierMixin, BaseEstimator):
+class BalancedClassifier(AllowsNaN, ClassifierMixin, BaseEstimator):
     """Fit a classifier on undersampled classes, with features standardised and gaps filled.
 
     It lets any scikit-learn classifier end a detector. A missing value counts as the median of
@@ -105,18 +105,13 @@ class BalancedClassifier(ClassifierMixin, BaseEstimator):
         normal = np.eye(len(self.classes_))[normal_position(self.classes_)]
         return np.where(self.has_decision(X)[:, None], probability, normal)
 
-    def has_decision(self, X: Any) -> NDArray[np.bool_]:
+    def has_decision(self, X: Any) -> Mask:
         """Tell for each row whether it has any feature that training had."""
         known = ~np.isnan(check_table(self, X, reset=False) - self.center_)
         return known.sum(axis=1) > 0
 
     def _standardise(self, values: Floats) -> Floats:
         return np.nan_to_num((values - self.center_) / self.scale_)
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        return tags
 
 
 def five_layer_network() -> MLPClassifier:

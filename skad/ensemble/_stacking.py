@@ -6,23 +6,22 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator, ClassifierMixin
-from sklearn.utils import Tags
 
-from skad.core._checks import one_of
+from skad.core._checks import check_count, one_of
 from skad.core._errors import InputError, warn
+from skad.core._pipelines import seeded_clone
 from skad.core._signal import Floats, Indices, Mask
 from skad.core._table import (
     balanced_rows,
     check_classes,
-    check_count,
     check_length,
     check_table,
     draw_seed,
     find_subjects,
     normal_position,
-    seeded_clone,
     time_order,
 )
+from skad.core._tags import AllowsNaN
 from skad.ensemble._aggregate import aggregate, fit_meta_learner, is_present, most_likely
 from skad.ensemble._learner import Learner, fit_learner, learner_output
 from skad.ensemble._modalities import group_columns
@@ -31,7 +30,7 @@ N_INNER_FOLDS = 5
 MOST_META_ROWS = 2000  # per class; it bounds the size of a fitted model
 
 
-class ModalityStackingEnsemble(ClassifierMixin, BaseEstimator):
+class ModalityStackingEnsemble(AllowsNaN, ClassifierMixin, BaseEstimator):
     """Decide from a random forest per modality and per device.
 
     Each weak learner scales its features robustly, may select among them, and grows its forest
@@ -271,11 +270,6 @@ class ModalityStackingEnsemble(ClassifierMixin, BaseEstimator):
             )
         rows = balanced_rows(codes, MOST_META_ROWS, rng)
         return {"outputs": outputs[rows], "codes": codes[rows], "weights": weights[rows]}
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        return tags
 
 
 def learner_outputs(ensemble: ModalityStackingEnsemble, X: Any) -> Floats:

@@ -20,11 +20,11 @@ from skad.core._errors import InputError, distinct_warnings
 from skad.core._table import draw_seed
 from skad.ensemble._balanced import BalancedClassifier
 from skad.evaluation._evaluate import evaluate
-from skad.evaluation._result import Evaluation
+from skad.evaluation._result import NOT_BEATEN, SPLIT_SUBJECTS, Evaluation
 
 N_RANDOM_FOLDS = 10
 # What a table of several evaluations shows in its own columns, or does on purpose.
-_SHOWN = ("The detector does not beat", "These folds put a subject on both sides")
+_SHOWN = (NOT_BEATEN, SPLIT_SUBJECTS)
 
 THESIS_CLASSIFIERS = {
     "neural network": BalancedClassifier(),

@@ -10,7 +10,8 @@ from skad.clinical._alarms import AlarmRule
 from skad.core._errors import InputError
 from skad.core._signal import Floats, Mask
 from skad.core._timeline import by_recording, is_timeline
-from skad.evaluation._metrics import Answers, Codes, Scores, Truth, ratio
+from skad.dsp._windows import ratio
+from skad.evaluation._metrics import Answers, Codes, Scores, Truth
 
 
 class Course(NamedTuple):

@@ -11,17 +11,17 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 import skad
-from skad.clinical._alarms import AlarmRule, as_alarm_rule
+from skad.clinical._alarms import AlarmRule, as_alarm_rule, neutral_threshold
+from skad.core._checks import check_count
 from skad.core._errors import InputError, distinct_warnings, warn
+from skad.core._pipelines import splits_a_subject
 from skad.core._table import (
     NORMAL_NAMES,
     check_classes,
-    check_count,
     draw_seed,
     find_subjects,
     index_level,
     normal_position,
-    splits_a_subject,
     take_rows,
 )
 from skad.core._timeline import by_recording
@@ -31,7 +31,7 @@ from skad.evaluation._folds import Fold, Learners, make_splits, run_fold
 from skad.evaluation._learners import learner_table
 from skad.evaluation._metrics import Answers, Codes, Truth
 from skad.evaluation._pool import Run, pool_rows, pool_scores, verdicts
-from skad.evaluation._result import Evaluation, plain
+from skad.evaluation._result import SPLIT_SUBJECTS, Evaluation, plain
 from skad.evaluation._stateless import compute_features, split_off_features
 from skad.evaluation._tasks import Runner
 
@@ -172,8 +172,8 @@ def _plan_course(estimator: Any, X: Any, truth: Truth, splits: Splits, alarm: An
         if alarm is not None:
             raise InputError("Alarms need folds of whole subjects. Leave out cv= or alarm=.")
         warn(
-            "These folds put a subject on both sides, so the scores flatter the detector: it "
-            "can recognise subjects and neighbouring windows. Report those without cv=."
+            f"{SPLIT_SUBJECTS}, so the scores flatter the detector: it can recognise subjects "
+            "and neighbouring windows. Report those without cv=."
         )
     elif alarm is not None or (
         index_level(X, "time") is not None
@@ -249,7 +249,7 @@ def _run_controls(course: Course, truth: Truth, rows: Splits, detector: Run) -> 
     if detector.alarms is None:
         return {name: Run(answers, None) for name, answers in controls.items()}
     # The detector's threshold suits its own probabilities. A control must only know something.
-    threshold = 1 - 1 / len(truth.classes) + 1e-6
+    threshold = neutral_threshold(len(truth.classes)) + 1e-6
     rules = [(np.arange(len(time)), clone(detector.alarms.rule).set_params(threshold=threshold))]
     return {name: Run(each, Alarms(course, truth, each, rules)) for name, each in controls.items()}
 

@@ -8,18 +8,13 @@ from sklearn.ensemble import ExtraTreesClassifier, RandomForestClassifier
 from sklearn.utils.validation import check_is_fitted
 
 from skad.core._errors import InputError
+from skad.core._pipelines import class_probabilities, final_step
 from skad.core._recording import Recording
-from skad.core._table import (
-    class_probabilities,
-    draw_seed,
-    final_step,
-    index_level,
-    normal_position,
-)
+from skad.core._signal import Floats
+from skad.core._table import draw_seed, index_level, normal_position
 from skad.core._timeline import make_dataset
 from skad.ensemble._learner import forest_input
 from skad.ensemble._stacking import ModalityStackingEnsemble
-from skad.evaluation._metrics import Floats
 
 if TYPE_CHECKING:
     import shap

@@ -8,8 +8,7 @@ from sklearn.model_selection import GroupKFold, LeaveOneGroupOut
 
 from skad.core._errors import InputError, warn
 from skad.core._names import split_feature
-from skad.core._signal import Floats
-from skad.core._table import (
+from skad.core._pipelines import (
     decide_on_table,
     final_step,
     fit_with_groups,
@@ -17,6 +16,7 @@ from skad.core._table import (
     seeded_clone,
     split_rows,
 )
+from skad.core._signal import Floats
 from skad.ensemble._aggregate import Rule
 from skad.ensemble._stacking import ModalityStackingEnsemble, learner_outputs
 from skad.evaluation._metrics import Answers, Codes, Truth

@@ -17,8 +17,8 @@ from sklearn.tree import DecisionTreeClassifier
 
 from skad.core._checks import one_of
 from skad.core._errors import InputError
+from skad.core._pipelines import seeded_clone
 from skad.core._signal import Floats
-from skad.core._table import seeded_clone
 from skad.ensemble._aggregate import aggregate, fit_meta_learner, is_present, most_likely
 from skad.evaluation._folds import Learners
 from skad.evaluation._metrics import Answers, Codes, score

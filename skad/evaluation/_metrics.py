@@ -11,10 +11,12 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from skad.core._signal import Floats, Mask
+from skad.dsp._windows import ratio
 
 Codes = NDArray[np.intp]
 Scores = dict[str, Floats]
 
+N_BOOTSTRAP = 1000
 MOST_CELLS = 2_000_000  # draws times thresholds held at once
 
 
@@ -102,9 +104,16 @@ def score_classes(truth: Truth, answers: Answers, draws: Floats) -> Scores:
     }
 
 
-def ratio(top: Any, bottom: Any) -> Floats:
-    """Divide, giving NaN where the divisor is zero."""
-    return top / np.where(bottom == 0, np.nan, bottom)
+def bootstrap_draws(n: int, rng: np.random.Generator) -> Floats:
+    """Return the draw in which each of `n` subjects counts once, and then the random ones."""
+    return np.vstack([np.ones(n), rng.multinomial(n, np.full(n, 1 / n), N_BOOTSTRAP)])
+
+
+def interval(values: Floats) -> tuple[float, float]:
+    """Return the middle 95% of the values that are defined."""
+    values = values[np.isfinite(values)]
+    low, high = np.percentile(values, [2.5, 97.5]) if len(values) else (np.nan, np.nan)
+    return float(low), float(high)
 
 
 def defined_mean(values: Any, axis: int = 0) -> Floats:

@@ -5,11 +5,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from skad.core._signal import Floats
 from skad.evaluation._episodes import Alarms, Course
-from skad.evaluation._metrics import Answers, Scores, Truth, defined_mean, score, score_classes
+from skad.evaluation._metrics import (
+    Answers,
+    Scores,
+    Truth,
+    bootstrap_draws,
+    defined_mean,
+    interval,
+    score,
+    score_classes,
+)
+from skad.evaluation._result import NOT_BEATEN
 
-N_BOOTSTRAP = 1000
 COMPARED = "roc_auc"  # it needs no threshold, so a control is not beaten by a luckier one
 LEAST_COVERAGE = 0.8
 SUBJECT_SCORES = (
@@ -30,7 +38,7 @@ def pool_scores(
 ) -> dict[str, Any]:
     """Return the fields of an Evaluation that hold scores."""
     n = len(truth.names)
-    resampled = np.random.default_rng(seed).multinomial(n, np.full(n, 1 / n), N_BOOTSTRAP)
+    resampled = bootstrap_draws(n, np.random.default_rng(seed))[1:]
     # One pass gives the pooled score, each subject's, and the same bootstrap for every model.
     draws = np.vstack([truth.pooled, np.eye(n), resampled])
     each, drawn = slice(1, n + 1), slice(n + 1, None)
@@ -53,7 +61,7 @@ def pool_scores(
     comparisons = {}
     for name, control in others.items():
         lead = scores[COMPARED] - control[COMPARED]
-        low, high = _interval(lead[drawn])
+        low, high = interval(lead[drawn])
         comparisons[name] = {
             "metric": COMPARED,
             "difference": float(lead[0]),
@@ -64,7 +72,7 @@ def pool_scores(
     return {
         "metrics": _pooled(scores),
         "controls": {name: _pooled(control) for name, control in others.items()},
-        "intervals": {name: _interval(values[drawn]) for name, values in scores.items()},
+        "intervals": {name: interval(values[drawn]) for name, values in scores.items()},
         "spread": by_repeat.std().to_dict(),
         "comparisons": comparisons,
         "by_repeat": by_repeat,
@@ -126,7 +134,7 @@ def verdicts(pooled: dict[str, Any]) -> list[str]:
         lead = pooled["comparisons"][name]
         if not lead["beaten"]:
             messages.append(
-                f"The detector does not beat {rival}: AUC {metrics[COMPARED]:.2f} against "
+                f"{NOT_BEATEN} {rival}: AUC {metrics[COMPARED]:.2f} against "
                 f"{pooled['controls'][name][COMPARED]:.2f} (95% interval of the difference "
                 f"{lead['low']:+.2f} to {lead['high']:+.2f}). {meaning}"
             )
@@ -146,12 +154,6 @@ def mean_of(repeats: list[Scores]) -> Scores:
 
 def _pooled(scores: Scores) -> dict[str, float]:
     return {name: float(values[0]) for name, values in scores.items()}
-
-
-def _interval(values: Floats) -> tuple[float, float]:
-    values = values[np.isfinite(values)]
-    low, high = np.percentile(values, [2.5, 97.5]) if len(values) else (np.nan, np.nan)
-    return float(low), float(high)
 
 
 def _class_tables(truth: Truth, repeats: list[Answers]) -> dict[str, pd.DataFrame]:

@@ -12,6 +12,10 @@ from numpy.typing import NDArray
 from skad.evaluation._folds import Learners
 from skad.evaluation._metrics import Codes, Truth
 
+# How the warnings begin that tables and reports look for.
+SPLIT_SUBJECTS = "These folds put a subject on both sides"
+NOT_BEATEN = "The detector does not beat"
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Evaluation:

@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from skad.evaluation._metrics import Floats, ratio
-from skad.evaluation._pool import N_BOOTSTRAP, _interval
+from skad.core._signal import Floats
+from skad.dsp._windows import ratio
+from skad.evaluation._metrics import bootstrap_draws, interval
 
 
 def mean_and_test(table: pd.DataFrame) -> pd.DataFrame:
@@ -31,7 +32,7 @@ def half_time(
 ) -> dict[str, float]:
     """Tell when the mean of `courses`, (n_subjects, n_lags), first reaches half of its peak."""
     n, courses, lags_s = len(courses), courses[:, lags_s >= 0], lags_s[lags_s >= 0]
-    draws = np.vstack([np.ones(n), rng.multinomial(n, np.full(n, 1 / n), N_BOOTSTRAP)])
+    draws = bootstrap_draws(n, rng)
     means = sign * ratio(draws @ np.nan_to_num(courses), draws @ np.isfinite(courses))
     half = np.fmax.reduce(means, axis=1) / 2
     first = (means >= half[:, None]).argmax(axis=1)
@@ -39,7 +40,7 @@ def half_time(
     above, below = (means[np.arange(len(draws)), at] for at in (first, last))
     overshoot = np.nan_to_num(ratio(above - half, above - below))
     times = np.where(half > 0, lags_s[first] - overshoot * (lags_s[first] - lags_s[last]), np.nan)
-    low, high = _interval(times[1:])
+    low, high = interval(times[1:])
     return {"latency_s": times[0], "latency_low_s": low, "latency_high_s": high}
 
 

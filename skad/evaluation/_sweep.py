@@ -10,13 +10,13 @@ from sklearn.base import clone
 from skad.core._checks import positive
 from skad.core._errors import InputError
 from skad.core._recording import Recording
+from skad.core._signal import Floats
 from skad.core._table import draw_seed
 from skad.core._timeline import Labeler, as_recordings, make_dataset
 from skad.ensemble._aggregate import is_present, most_likely
 from skad.evaluation._classifiers import evaluate_quietly, scores_of, trust_in
 from skad.evaluation._learners import score_learners
-from skad.evaluation._metrics import Answers, Codes, Floats, defined_mean, score
-from skad.evaluation._pool import N_BOOTSTRAP, _interval
+from skad.evaluation._metrics import Answers, Codes, bootstrap_draws, defined_mean, interval, score
 from skad.evaluation._result import Evaluation
 from skad.transformers._windower import Windower
 
@@ -69,7 +69,7 @@ def sweep_windows(
     pairs, recordings = _checked(windows), as_recordings(recordings)
     subjects = pd.Index(sorted({recording.subject for recording in recordings}))
     n, rng = len(subjects), np.random.default_rng(draw_seed(random_state))
-    draws = np.vstack([np.ones(n), rng.multinomial(n, np.full(n, 1 / n), N_BOOTSTRAP)])
+    draws = bootstrap_draws(n, rng)
     settings = {"n_repeats": n_repeats, "n_jobs": n_jobs, "random_state": random_state, "cv": cv}
 
     rows: dict[tuple[float, float, str], dict[str, Any]] = {}
@@ -84,7 +84,7 @@ def sweep_windows(
         now = {name: _macro_f1(result, name, drawn) for name in scores}
         for name, row in scores.items():
             gain = now[name] - before.get(name, np.nan)
-            low, high = _interval(gain[1:])
+            low, high = interval(gain[1:])
             change = {"change": gain[0], "change_low": low, "change_high": high}
             rows[duration_s, step_s, name] = row | change
         before = now

@@ -25,12 +25,9 @@ from skad.report._style import (
     plain,
     shade,
 )
-from skad.transformers._ecg import BeatDetector
-from skad.transformers._ppg import PulseDetector
-from skad.transformers._quality import signal_quality
+from skad.transformers._quality import DETECTORS, signal_quality
 from skad.transformers._skna import BurstFeatures
 
-_DETECTORS = {"ecg": BeatDetector, "ppg": PulseDetector}
 _COLUMNS = 1500  # more than a plot has pixels across
 _BLOCK = 1 << 20
 _MOST_CHANNELS = 16
@@ -158,11 +155,9 @@ def draw_samples(ax: Axes, signal: Signal) -> None:
 
 def _beat_times(recording: Recording, channel: str) -> Floats:
     kind = kind_of(channel)
-    if kind in _DETECTORS:
-        name, stage = sibling(channel, f"{kind}_beats"), _DETECTORS[kind]()
-        if name not in recording:
-            recording = stage._attach(recording, channel, stage._key())
-        return recording[name].times
+    if kind in DETECTORS:
+        recording = DETECTORS[kind]._unless_added(recording, channel)
+        return recording[sibling(channel, f"{kind}_beats")].times
     return pressure_series(recording, channel).time_s if kind == "bp" else np.empty(0)
 
 
@@ -175,7 +170,7 @@ def _mark_beats(ax: Axes, signal: Signal, times: Floats) -> None:
 
 
 def _mark_unusable(ax: Axes, recording: Recording, channel: str, start: float, stop: float) -> None:
-    if kind_of(channel) in _DETECTORS:
+    if kind_of(channel) in DETECTORS:
         spans = _within(signal_quality(recording), start, stop)
         spans = spans[spans["channel"] == channel]
         shade(ax, spans, GREY, f"unusable: {', '.join(spans['reason'].unique())}")

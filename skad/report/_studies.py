@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from skad.core._checks import one_of
+from skad.core._checks import check_count, one_of
 from skad.core._errors import InputError
 from skad.core._names import split_feature
-from skad.core._table import check_count
 from skad.evaluation._responses import Responses
 from skad.report._style import BLUE, GREY, INK, RED, axes, colour, legend_above, plain
 from skad.report._text import SCORE_NAMES

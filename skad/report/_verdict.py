@@ -5,14 +5,13 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from skad.evaluation._result import Evaluation
+from skad.evaluation._result import SPLIT_SUBJECTS, Evaluation
 from skad.report._page import Tone
 from skad.report._scores import abnormal_classes, is_abnormal
 from skad.report._text import MISSING, SCORE_NAMES, count, listed, percent
 
 USEFUL_AUC = 0.7  # by convention, discrimination below this is called poor
 FEW_SUBJECTS = 5
-_LEAK = "a subject on both sides"  # in evaluate's warning about such folds
 _SHARES = ("sensitivity", "specificity", "precision", "coverage", "episodes_caught")
 
 
@@ -60,7 +59,7 @@ def _interval(name: str, low: float, high: float) -> str:
 
 def _judge(result: Evaluation) -> tuple[str, Tone]:
     poor = result.metrics["roc_auc"] < USEFUL_AUC
-    if any(_LEAK in message for message in result.warnings):
+    if any(message.startswith(SPLIT_SUBJECTS) for message in result.warnings):
         return "These scores cannot be trusted: the detector had seen its test subjects.", "bad"
     if not result.comparisons["dummy"]["beaten"]:
         return "There is no evidence that the detector does better than chance.", "bad"

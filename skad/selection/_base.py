@@ -6,17 +6,17 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
-from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skad.core._errors import InputError, warn
 from skad.core._signal import Floats, Indices, Mask
 from skad.core._table import check_classes, check_table
+from skad.core._tags import AllowsNaN, NeedsTarget
 
 N_FALLBACK = 3
 
 
-class Selector(SelectorMixin, BaseEstimator):
+class Selector(AllowsNaN, NeedsTarget, SelectorMixin, BaseEstimator):
     """A supervised selector that takes NaN, and never passes on an empty table."""
 
     support_: Mask
@@ -66,12 +66,6 @@ class Selector(SelectorMixin, BaseEstimator):
     def _get_support_mask(self) -> Mask:
         check_is_fitted(self)
         return self.support_
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        tags.target_tags.required = True
-        return tags
 
 
 def fill_at_random(values: Floats, rng: np.random.Generator) -> Floats:

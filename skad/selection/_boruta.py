@@ -9,12 +9,11 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.stats import binom, rankdata
 from sklearn.utils.validation import check_is_fitted
 
+from skad.core._checks import check_count, check_share
 from skad.core._signal import Floats, Indices
 from skad.core._table import (
     balanced_rows,
     balanced_weights,
-    check_count,
-    check_share,
     draw_seed,
     find_subjects,
     time_order,

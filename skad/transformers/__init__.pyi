@@ -3,7 +3,6 @@ from ._ecg import BeatDetector as BeatDetector
 from ._ecg import ECGCleaner as ECGCleaner
 from ._eda import EDAFeatures as EDAFeatures
 from ._embedding import FeatureEmbedding as FeatureEmbedding
-from ._embedding import RobustSigmoidScaler as RobustSigmoidScaler
 from ._hrv import HRVFeatures as HRVFeatures
 from ._morphology import ECGMorphologyFeatures as ECGMorphologyFeatures
 from ._outliers import ZScoreOutlierFilter as ZScoreOutlierFilter
@@ -12,6 +11,7 @@ from ._ppg import PPGCleaner as PPGCleaner
 from ._ppg import PulseDetector as PulseDetector
 from ._ppg_features import PPGFeatures as PPGFeatures
 from ._quality import signal_quality as signal_quality
+from ._scaling import RobustSigmoidScaler as RobustSigmoidScaler
 from ._scaling import RunMinMaxScaler as RunMinMaxScaler
 from ._skna import BurstFeatures as BurstFeatures
 from ._skna import SkNAExtractor as SkNAExtractor

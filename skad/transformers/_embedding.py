@@ -6,58 +6,27 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from scipy.spatial.distance import pdist, squareform
-from scipy.special import expit
 from sklearn.base import (
     BaseEstimator,
     ClassNamePrefixFeaturesOutMixin,
-    OneToOneFeatureMixin,
     TransformerMixin,
 )
 from sklearn.decomposition import PCA
 from sklearn.manifold import Isomap
-from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from skad.core._checks import one_of
+from skad.core._checks import check_count, one_of
 from skad.core._errors import InputError, warn
 from skad.core._signal import Floats, Mask
-from skad.core._table import check_count, check_table, draw_seed, varies
+from skad.core._table import check_table, draw_seed, varies
+from skad.core._tags import AllowsNaN
+from skad.transformers._scaling import RobustSigmoidScaler
 
 _MOST_AXES = 10
 _SATURATION, _TOLERANCE = 0.0025, 0.05  # of residual variance, from the thesis
 
 
-class RobustSigmoidScaler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
-    """Squash each feature into 0 to 1, so that no outlier or unit dominates.
-
-    The value is ``1 / (1 + exp(-(x - median) / (IQR / 1.35)))``. Where the IQR is zero, the
-    standard deviation stands in. NaN stays NaN.
-
-    Attributes
-    ----------
-    center_, scale_ : ndarray of shape (n_features,)
-        A feature that was constant in training has an infinite scale, and always gives 0.5.
-    """
-
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Learn each feature's median and spread; y is ignored."""
-        table = pd.DataFrame(check_table(self, X, reset=True))
-        low, self.center_, high = table.quantile([0.25, 0.5, 0.75]).to_numpy()
-        spread = np.where(high > low, (high - low) / 1.35, table.std())
-        self.scale_ = np.where(varies(table.to_numpy()), spread, np.inf)
-        return self
-
-    def transform(self, X: Any) -> Floats:
-        """Return the squashed features."""
-        return expit((check_table(self, X, reset=False) - self.center_) / self.scale_)
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        return tags
-
-
-class FeatureEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+class FeatureEmbedding(AllowsNaN, ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Place each row in a space of few dimensions, estimate how many, and name a feature for each.
 
     Features pass through a :class:`RobustSigmoidScaler`. Those that are constant or over half
@@ -192,11 +161,6 @@ class FeatureEmbedding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
                 "to the baseline; or raise n_neighbors, or use method='pca'."
             )
         return points, squareform(self.model_.dist_matrix_, checks=False)
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        return tags
 
 
 def _unit(columns: Floats) -> Floats:

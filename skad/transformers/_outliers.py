@@ -4,14 +4,14 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
-from sklearn.utils import Tags
 
-from skad.core._checks import one_of, positive
+from skad.core._checks import check_share, one_of, positive
 from skad.core._signal import Floats
-from skad.core._table import check_labels, check_share, check_table, take_rows, varies
+from skad.core._table import check_labels, check_table, take_rows, varies
+from skad.core._tags import AllowsNaN, NeedsTarget
 
 
-class ZScoreOutlierFilter(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+class ZScoreOutlierFilter(AllowsNaN, OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Clip or blank values that lie far from their feature's training mean.
 
     Every row is kept: dropping each row with an extreme value would drop the episodes.
@@ -57,13 +57,8 @@ class ZScoreOutlierFilter(OneToOneFeatureMixin, TransformerMixin, BaseEstimator)
         clipped = np.clip(values, self.lower_, self.upper_)
         return clipped if self.action == "clip" else np.where(clipped == values, values, np.nan)
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        return tags
 
-
-class ZScoreOutlierSampler(BaseEstimator):
+class ZScoreOutlierSampler(AllowsNaN, NeedsTarget, BaseEstimator):
     """Drop training rows that are outliers within their own class.
 
     It is a step for :class:`imblearn.pipeline.Pipeline`, which passes over it in prediction.
@@ -116,12 +111,6 @@ class ZScoreOutlierSampler(BaseEstimator):
         """Return X and y without the outlying rows."""
         rows = self.fit(X, y).sample_indices_
         return take_rows(X, rows), take_rows(y, rows)
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        tags.target_tags.required = True
-        return tags
 
 
 def _mean_and_sd(values: Floats) -> tuple[Floats, Floats]:

@@ -11,6 +11,8 @@ from skad.dsp._quality import REASONS, unusable_spans
 from skad.transformers._ecg import BeatDetector
 from skad.transformers._ppg import PulseDetector
 
+DETECTORS = {"ecg": BeatDetector(), "ppg": PulseDetector()}
+
 
 def signal_quality(recording: Recording) -> pd.DataFrame:
     """List the stretches of each ECG and PPG that give no beats, and why.
@@ -33,8 +35,7 @@ def signal_quality(recording: Recording) -> pd.DataFrame:
             f"signal_quality takes one Recording, got {type(recording).__name__}. Use "
             "skad.read(path, species=...), or call it for each recording of a study."
         )
-    detectors = {"ecg": BeatDetector(), "ppg": PulseDetector()}
-    channels = [name for name in recording.signals if kind_of(name) in detectors]
+    channels = [name for name in recording.signals if kind_of(name) in DETECTORS]
     if not channels:
         raise InputError(
             f"{recording._name} has no ecg or ppg channel, only {', '.join(recording.signals)}. "
@@ -42,9 +43,8 @@ def signal_quality(recording: Recording) -> pd.DataFrame:
         )
     tables = []
     for channel in channels:
-        name, stage = sibling(channel, f"{kind_of(channel)}_quality"), detectors[kind_of(channel)]
-        if name not in recording:
-            recording = stage._attach(recording, channel, stage._key())
+        name = sibling(channel, f"{kind_of(channel)}_quality")
+        recording = DETECTORS[kind_of(channel)]._unless_added(recording, channel)
         quality, source = recording[name], recording[channel]
         codes = np.asarray(quality.values, dtype=np.uint8)
         first, end = unusable_spans(codes)

@@ -1,18 +1,44 @@
-"""Min-max scaling within each run, as in Suresh's thesis."""
+"""Features scaled from 0 to 1: by a robust sigmoid, or within each run as in Suresh's thesis."""
 
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from scipy.special import expit
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
-from sklearn.utils import Tags
 
 from skad.core._errors import InputError, warn
-from skad.core._table import check_table
+from skad.core._signal import Floats
+from skad.core._table import check_table, varies
+from skad.core._tags import AllowsNaN
 
 
-class RunMinMaxScaler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+class RobustSigmoidScaler(AllowsNaN, OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+    """Squash each feature into 0 to 1, so that no outlier or unit dominates.
+
+    The value is ``1 / (1 + exp(-(x - median) / (IQR / 1.35)))``. Where the IQR is zero, the
+    standard deviation stands in. NaN stays NaN.
+
+    Attributes
+    ----------
+    center_, scale_ : ndarray of shape (n_features,)
+        A feature that was constant in training has an infinite scale, and always gives 0.5.
+    """
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn each feature's median and spread; y is ignored."""
+        table = pd.DataFrame(check_table(self, X, reset=True))
+        low, self.center_, high = table.quantile([0.25, 0.5, 0.75]).to_numpy()
+        spread = np.where(high > low, (high - low) / 1.35, table.std())
+        self.scale_ = np.where(varies(table.to_numpy()), spread, np.inf)
+        return self
+
+    def transform(self, X: Any) -> Floats:
+        """Return the squashed features."""
+        return expit((check_table(self, X, reset=False) - self.center_) / self.scale_)
+
+
+class RunMinMaxScaler(AllowsNaN, OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Scale each feature to the range 0 to 1 within each run of each subject.
 
     The limits come from the rows being transformed, so a value depends on the run's future, and
@@ -40,7 +66,7 @@ class RunMinMaxScaler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         _run_levels(X)
         return self
 
-    def transform(self, X: pd.DataFrame) -> NDArray[np.float64]:
+    def transform(self, X: pd.DataFrame) -> Floats:
         """Return X with each run's least value at 0 and its greatest at 1."""
         values, levels = check_table(self, X, reset=False), _run_levels(X)
         runs = pd.DataFrame(values, X.index).groupby(level=levels, observed=True, dropna=False)
@@ -48,11 +74,6 @@ class RunMinMaxScaler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             warn("RunMinMaxScaler got a run of one row, which has no range. Give it whole runs.")
         low, high, count = (runs.transform(name).to_numpy() for name in ("min", "max", "count"))
         return np.where(count > 1, (values - low) / np.where(high > low, high - low, 1), np.nan)
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        return tags
 
 
 def _run_levels(X: Any) -> list[str]:

@@ -3,16 +3,19 @@
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.ensemble import ExtraTreesClassifier
-from sklearn.utils import Tags
 
 from skad.core._errors import InputError
-from skad.core._table import check_classes, check_table, draw_seed, seeded_clone
+from skad.core._pipelines import seeded_clone
+from skad.core._signal import Floats
+from skad.core._table import check_classes, check_table, draw_seed
+from skad.core._tags import AllowsNaN, NeedsTarget
 
 
-class ImportanceWeighter(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+class ImportanceWeighter(
+    AllowsNaN, NeedsTarget, OneToOneFeatureMixin, TransformerMixin, BaseEstimator
+):
     """Multiply each feature by its importance to a forest.
 
     A regularised model after it, such as a linear SVM, then leans on the important features.
@@ -56,12 +59,6 @@ class ImportanceWeighter(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.weights_ = weights / weights.sum()
         return self
 
-    def transform(self, X: Any) -> NDArray[np.float64]:
+    def transform(self, X: Any) -> Floats:
         """Return X times the weights."""
         return check_table(self, X, reset=False) * self.weights_
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        tags.target_tags.required = True
-        return tags

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pytest
 from bs4 import BeautifulSoup
-from sklearn.model_selection import KFold
+from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.naive_bayes import GaussianNB
 
 import skad
@@ -134,6 +134,11 @@ def test_folds_that_split_a_subject_void_the_verdict(cohort):
     with pytest.warns(skad.SkadWarning):
         leaky = skad.evaluate(GaussianNB(), X, rows["label"], subjects, cv=KFold(4))
     assert "cannot be trusted" in findings(leaky)[0].headline
+    # A search's own folds hold training subjects only, however it splits them.
+    search = GridSearchCV(GaussianNB(), {"var_smoothing": [1e-9]}, cv=KFold(4))
+    with pytest.warns(skad.SkadWarning, match="both sides"):
+        nested = skad.evaluate(search, X, rows["label"], subjects)
+    assert "cannot be trusted" not in findings(nested)[0].headline
 
 
 def test_the_verdict_does_not_flatter(cohort):
