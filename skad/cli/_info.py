@@ -131,11 +131,12 @@ def _show_spans(noun: str, spans: list, heading: str, names: list[str]) -> None:
 
 
 def _since(recording: "Recording") -> str:
+    from skad.io._clock import is_dated
+
     clock = recording.start_time
     if clock is None:
         return ""
-    undated = (clock.year, clock.dayofyear) == (1970, 1)  # the file gave a time of day only
-    return f", from {clock.time() if undated else clock.isoformat(' ')}"
+    return f", from {clock.isoformat(' ') if is_dated(clock) else clock.time()}"
 
 
 def _rate(fs: float | None) -> str:

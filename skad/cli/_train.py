@@ -58,6 +58,7 @@ def train(
         path = files.path(f"{out.stem}-incomplete{out.suffix}" if partial else out.name)
         with task("Labelling"):
             X, y, groups = skad.make_dataset(recordings, labeler_for(events, recordings), step=step)
+        assert y is not None
         pipeline = skad.recipes.make_detector(recordings, window=window, random_state=seed)
         detector, result = skad.Detector(pipeline, step=step, alarm=alarm), None
         if validate:
@@ -65,8 +66,9 @@ def train(
                 with compute.workers(), task("Testing on left-out subjects") as update:
                     # A budget is met anew in each fold; without one, the folds share the features.
                     scored, rule = (pipeline, alarm) if budget is None else (detector, None)
-                    settings = {"alarm": rule, "random_state": seed, "progress": update}
-                    result = skad.evaluate(scored, X, y, groups, **settings)
+                    result = skad.evaluate(
+                        scored, X, y, groups, alarm=rule, random_state=seed, progress=update
+                    )
             except InputError as error:
                 if len(set(groups[y != 0])) > 1 + (budget is not None):
                     raise

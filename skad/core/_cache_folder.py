@@ -15,6 +15,7 @@ from skad.core._atomic import replacing
 from skad.core._errors import warn
 
 VARIABLE = "SKAD_CACHE_DIR"
+_LIBRARIES = ("numpy", "scipy", "pandas", "pywavelets")  # that features are computed with
 
 
 def fetch(key: str) -> tuple[Any, list[str]] | None:
@@ -53,7 +54,7 @@ def _path(key: str) -> Path | None:
 @cache
 def _code_fingerprint() -> str:
     """Digest the source itself: two checkouts can differ under one version number."""
-    digest = xxhash.xxh3_64(" ".join(map(version, ("numpy", "scipy"))).encode())
+    digest = xxhash.xxh3_64(" ".join(map(version, _LIBRARIES)).encode())
     for source in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(source.read_bytes())
     return digest.hexdigest()

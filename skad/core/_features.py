@@ -98,7 +98,8 @@ class FeatureStage(Stage):
         self._check_recordings([recording for recording, _ in groups], self.species_name_)
 
         place = {name: at for at, name in enumerate(self.feature_names_out_)}
-        table, given = np.full((len(X), len(place)), np.nan), {}
+        table = np.full((len(X), len(place)), np.nan)
+        given: dict[str, Feature] = {}
         with distinct_warnings():
             for recording, _ in groups:
                 for channel in self._sources(recording):
@@ -116,7 +117,7 @@ class FeatureStage(Stage):
                             partial(self._block, recording, channel, *windows),
                             lasting=True,
                         )
-                        table[np.ix_(rows, list(taken.values()))] = block[:, list(taken)]
+                        table[rows[:, None], list(taken.values())] = block[:, list(taken)]
             _warn_of_short_windows(given.values(), round((stop - start).min(), 6))
         return pd.DataFrame(table, index=X.index, columns=self.feature_names_out_)
 

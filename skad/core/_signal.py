@@ -218,7 +218,7 @@ def sealed(array: NDArray[Any]) -> NDArray[Any]:
 def as_numbers(name: str, values: Any) -> NDArray[Any]:
     """Return `values` as one dimension of real numbers, without a copy if they are that."""
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(np.float64).filled(np.nan)
+        values = np.ma.filled(values.astype(np.float64), np.nan)
     try:
         array = np.asanyarray(values)
         array = array.astype(np.float64) if array.dtype == object else array

@@ -56,8 +56,8 @@ def listen(streams: Mapping[str, str], units: Mapping[str, str]) -> Iterator[Pus
     }
     zero = pylsl.local_clock()
     while True:
-        chunks = {channel: inlet.pull(zero) for channel, inlet in inlets.items()}
-        chunks = {channel: chunk for channel, chunk in chunks.items() if chunk}
+        pulled = {channel: inlet.pull(zero) for channel, inlet in inlets.items()}
+        chunks = {channel: chunk for channel, chunk in pulled.items() if chunk}
         delivered = min(inlet.stamps.reached for inlet in inlets.values())
         yield chunks, max(delivered, pylsl.local_clock() - zero - _PATIENCE_S)
         time.sleep(0 if chunks else _POLL_S)

@@ -1,6 +1,7 @@
 """What commands take as FILE_OR_STUDY."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -29,7 +30,7 @@ def open_recordings(
 
 def open_animals(path: Path, options: ReadOptions) -> list[OpenFile]:
     """Each animal of a file, unless the options choose one."""
-    subjects: list[str] = []
+    subjects: Sequence[str | None] = ()
     if options.subject is None and options.channels is None:
         with about(path):
             subjects = animals(Origin.of(path, options).load())

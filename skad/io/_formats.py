@@ -34,7 +34,7 @@ def parser_of(path: Path) -> Callable[[Path, ReadOptions], Source]:
         return _read_parquet
     if _matlab.is_matlab(head):
         return _matlab.read_matlab
-    return _biopac.read_acq if _biopac.is_acq(head) else read_text
+    return _biopac.read_acq if _biopac.is_acq(head) else read_text_file
 
 
 def _tail(path: Path) -> bytes:
@@ -80,7 +80,7 @@ def _finish(path: Path, source: Source) -> None:
     source.events = events_within(path, source.events, min(first, 0), last)
 
 
-def read_text(path: Path, options: ReadOptions) -> Source:
+def read_text_file(path: Path, options: ReadOptions) -> Source:
     _table.read_text(path, options.encoding, 4096)  # refuses what is not text before loading it
     text = _table.read_text(path, options.encoding)
     if re.match(rb'\s*(\{\s*"|\[\s*[{\[]|<[!?a-zA-Z]|%PDF)', text):

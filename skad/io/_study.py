@@ -91,7 +91,7 @@ def is_study(path: str | os.PathLike[str], options: ReadOptions | None = None) -
         parser = _formats.parser_of(found)
         if parser is _vendors.read_workbook and found.stat().st_size < 1 << 20:
             return _table.word_table(found, options, lists_files) is not None
-        if parser is not _formats.read_text:
+        if parser is not _formats.read_text_file:
             return False
         lines = _table.head_lines(_table.read_text(found, options.encoding, 1 << 14))
         return _table.find_header(lines, list(",;\t|"), lists_files) is not None

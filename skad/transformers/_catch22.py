@@ -128,7 +128,7 @@ def _pycatch22() -> ModuleType:
         pycatch22 = None
     if not hasattr(pycatch22, "feature_table"):  # before 1.0 the features had other definitions
         raise InputError(
-            "Catch22Features needs pycatch22 1.0 or later. In skad's folder, run: "
+            "Catch22Features needs pycatch22 1.0 or later. In the folder of skad, run: "
             'pip install ".[catch22]"'
         )
     return pycatch22
