@@ -35,7 +35,7 @@ _VOTER_REACH_S = 15.0
 _SMOOTH = 0.75  # Of the tolerance.
 _CALM_BEATS = 24
 _NOTCH_SWING = 14  # Median successive differences: over 5 SD, were the intervals white noise.
-_LIMIT_MARGIN = 1.1  # A heart that beats at a limit has half its intervals just beyond it.
+LIMIT_MARGIN = 1.1  # A heart that beats at a limit has half its intervals just beyond it.
 _SLACK = 0.3  # Share of an interval that time stamps may be off by; an omitted beat adds more.
 _LONGEST_BRIDGE = 4.5  # In beats.
 _LEAST_FOR_SPECTRUM = 5
@@ -58,7 +58,7 @@ class Intervals(NamedTuple):
 
 def is_plausible(ms: Floats | float, hr_bpm: Band) -> Mask:
     """Tell which intervals a heart with these rate limits can have."""
-    shortest, longest = 6e4 / hr_bpm[1] / _LIMIT_MARGIN, 6e4 / hr_bpm[0] * _LIMIT_MARGIN
+    shortest, longest = 6e4 / hr_bpm[1] / LIMIT_MARGIN, 6e4 / hr_bpm[0] * LIMIT_MARGIN
     return np.logical_and(ms >= shortest, ms <= longest)
 
 

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from skad.core._signal import Floats, Mask
 from skad.core._species import Species, pace
 from skad.dsp._filters import as_floats, moving_average
+from skad.dsp._hrv import LIMIT_MARGIN
 from skad.dsp._quality import (
     CLIPPED,
     FLAT,
@@ -82,7 +83,7 @@ def find_pulses(
     position, rise, rival = position[chosen], rise[chosen], rival[:-1]
 
     interval_s = np.diff(position, prepend=np.nan) / fs
-    shortest_s, longest_s = 60 / species.hr_bpm[1], 60 / species.hr_bpm[0]
+    shortest_s, longest_s = _interval_limits_s(species)
     length, skewness, kurtosis, clipped = _inspect(clean, raw, position, longest_s * fs)
     likeness = likeness_to_previous(clean, position, np.minimum(length, 1.2 * scale * fs))
     shared = likeness.clip(1e-4, 1 - 1e-4)
@@ -159,7 +160,7 @@ def pulse_quality(
     known_s = edges_s[:-1] + 0.4 * pace(species)
     last = np.searchsorted(pulses.time_s, known_s)
     time_s = np.r_[-np.inf, pulses.time_s][last]
-    due_s = np.fmin(1.5 * np.r_[np.nan, pulses.interval_s][last], 60 / species.hr_bpm[0])
+    due_s = np.fmin(1.5 * np.r_[np.nan, pulses.interval_s][last], _interval_limits_s(species)[1])
     reason = np.where(known_s - time_s > due_s, NO_BEATS, np.r_[NO_BEATS, pulses.reason][last])
 
     lo, hi = sample_bounds(edges_s[:-1], edges_s[1:], fs=fs)
@@ -168,6 +169,10 @@ def pulse_quality(
     reason[silent[lowest == highest]] = FLAT
     reason[coverage(raw, lo.clip(0), hi.clip(0, len(raw))) < 1] = MISSING
     return reason.astype(np.uint8)
+
+
+def _interval_limits_s(species: Species) -> tuple[float, float]:
+    return 60 / species.hr_bpm[1] / LIMIT_MARGIN, 60 / species.hr_bpm[0] * LIMIT_MARGIN
 
 
 def _earlier(values: NDArray[np.generic], by: int = 1) -> Floats:

@@ -3,7 +3,7 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import stats
 from wearable_waves import after, beat_times, ecg, features, ppg, recording
@@ -74,6 +74,9 @@ def test_pulses_are_timed_between_samples(fs):
     ("species", "low", "high"), [("human", 30, 220), ("rat", 150, 600), ("mouse", 250, 850)]
 )
 @settings(max_examples=12)
+@example(share=1, swing=0, noise=0)
+@example(share=1, swing=0.02, noise=0.02)
+@example(share=0, swing=0.02, noise=0.02)
 @given(share=st.floats(0, 1), swing=st.sampled_from([0, 0.02]), noise=st.sampled_from([0, 0.02]))
 def test_the_rate_is_found_over_each_species_range(species, low, high, share, swing, noise):
     bpm = low + share * (high - low)
