@@ -221,6 +221,11 @@ def intervals_s(recording: Recording, channel: str) -> Floats:
 def _from_wave(recording: Recording, channel: str) -> Series:
     wave, species = in_unit(recording, channel, "mmHg"), species_of(recording)
     what = f"{recording._name}: channel {channel!r}"
+    if wave.fs is None:
+        raise UnusablePressure(
+            f"{what} has irregular times, but a pressure wave needs a sampling rate. If these are "
+            "beat or cuff values, name the channel 'sbp'; for a wave, give fs."
+        )
 
     def measure() -> Series:
         try:

@@ -188,3 +188,9 @@ def test_sit_stand_has_the_rises_that_its_own_peaks_show(data_dir):
             agree.append(label == (rise >= 20))
     assert len(agree) > 2000
     assert np.mean(agree) > 0.98
+
+
+def test_cuff_readings_named_as_the_wave_are_told_their_name():
+    cuff = {"bp": Signal([110, 112, 111, 150], times=[0, 150, 300, 450], unit="mmHg")}
+    with pytest.warns(SkadWarning, match="name the channel 'sbp'"):
+        PressureRise().trace(Recording(cuff, subject="a", species="human"))
