@@ -93,7 +93,7 @@ def make_features(
             channels[name] = []
             warn(
                 f"{unfit[0]} has no known unit, so the {name}.* features, which need one, "
-                f"are left out. State it with units=, --unit {name}=UNIT or the column {name}_unit."
+                f"are left out. State it with units=, --unit {name}=UNIT or the {name}_unit column."
             )
     steps = feature_steps(channels, window, usual_s, relative)
     return Pipeline(steps).set_output(transform="pandas")
