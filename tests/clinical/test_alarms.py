@@ -106,3 +106,21 @@ def test_the_threshold_catches_most_within_the_budget():
     assert 0.5 < chosen[1] <= 0.6
     with pytest.warns(SkadWarning, match="No threshold catches"):
         threshold_for_budget(course([(1000, 1100)], false), AlarmRule(false_alarms_per_hour=0), 10)
+
+
+def test_hysteresis_is_a_share_of_the_threshold():
+    rule = AlarmRule(0.5, **PLAIN | {"hysteresis": 0.2})
+    assert rule.apply([0, 10, 20], [0.9, 0.41, 0.39]).tolist() == [True, True, False]
+
+
+def test_the_delay_is_the_median_of_the_episodes_caught():
+    episodes = [(500, 700), (1500, 1700), (2500, 2700)]
+    assert scores(course(episodes, [(510, 510, 1), (1520, 1520, 1), (2680, 2680, 1)]))[3] == 20
+
+
+def test_a_budget_is_not_met_by_alarms_that_merge_into_one_long_one():
+    # Up to 0.3 one long alarm catches the episode. Above that it splits, and two parts are false.
+    highs = [(1000, 3600, 0.3), (1000, 1000, 0.5), (2000, 2000, 0.7), (3000, 3000, 0.7)]
+    rule = AlarmRule(**PLAIN, false_alarms_per_hour=1)
+    with pytest.warns(SkadWarning, match="No threshold catches"):
+        assert threshold_for_budget(course([(1000, 1100)], highs), rule, 10) > 0.7

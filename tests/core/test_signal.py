@@ -81,7 +81,16 @@ def test_reading_outside_gives_nan():
         (98.6, "°F", "degC", 37),
         (310.15, "K", "°C", 37),
         (16, "kPa", "mm Hg", 120.01),
+        (100, "cmH2O", "kPa", 9.80665),
         (1.5, "Hz", "bpm", 90),
+        (2, "h", "min", 120),
+        (3e9, "ns", "s", 3),
+        (3e6, "µs", "s", 3),
+        (5000, "nV", "uV", 5),
+        (5000, "nS", "uS", 5),
+        (2e-6, "S", "uS", 2),
+        (36_500, "mC", "degC", 36.5),
+        (1.5, "kΩ", "ohm", 1500),
     ],
 )
 def test_units_convert(value, unit, target, expected):

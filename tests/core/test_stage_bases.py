@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.pipeline import make_pipeline
 
-from skad import InputError, Recording, Signal, SkadWarning, Windower, make_dataset
+from skad import InputError, Recording, Signal, SkadWarning, Windower, make_dataset, read
 from skad.core import Feature, FeatureStage, Labeler, SignalStage, _cache, _chunks, clear_cache
 from skad.deploy import workers
 
@@ -197,3 +197,66 @@ def test_chunks_give_what_one_piece_gives_on_a_grid_from_time_0(step, first, n):
     np.testing.assert_allclose(result.values, expected)
     assert result.start == pytest.approx(first // step * step / 2)
     np.testing.assert_array_equal(np.concatenate(owned), np.arange(n))
+
+
+class Probe(FeatureStage):
+    kinds = ("ecg",)
+
+    def catalog(self, kind, species):
+        return [Feature("p.first_mv", "The first sample"), Feature("p.qrs_ms", "The species' QRS")]
+
+    def compute(self, recording, channel, start, stop):
+        first_mv, qrs_ms = recording[channel].to("mV").values[0], recording.species.qrs_width_ms
+        return {"p.first_mv": np.full(len(stop), first_mv), "p.qrs_ms": np.full(len(stop), qrs_ms)}
+
+
+def test_a_corrected_unit_or_species_is_not_answered_from_the_cache():
+    def probed(unit, species):
+        ecg = Signal(np.ones(100), 1, unit=unit)
+        recording = Recording({"ecg": ecg}, subject="a", species=species)
+        return last_row(Probe(), recordings=recording).tolist()
+
+    assert probed("mV", "rat") == [1, 20]
+    assert probed("V", "rat") == [1000, 20]
+    assert probed("V", "human") == [1000, 100]
+
+
+def test_a_moved_baseline_is_not_answered_from_the_cache():
+    def ratio(*baseline):
+        events = [(*baseline, "baseline")]
+        recording = Recording(steps().signals, subject="a", species="rat", events=events)
+        last = make_dataset(recording)[0].tail(1)
+        return Level(relative="ratio", features="*mean_ratio").fit_transform(last).iloc[0, 0]
+
+    assert (ratio(0, 60), ratio(60, 120)) == (2, 1)
+
+
+def test_another_window_length_is_not_answered_from_the_cache():
+    assert [last_row(Windower(duration), Level())["t.n"] for duration in (30, 40)] == [30, 40]
+
+
+def test_a_longer_part_of_a_file_is_not_answered_from_the_cache(tmp_path):
+    (tmp_path / "a.csv").write_text("temp (degC)\n" + "3\n" * 100 + "6\n" * 100)
+    whole = read(tmp_path / "a.csv", fs=1)["temp"]
+    for stop, expected in [(100, 6), (190, 12)]:
+        part = Recording({"temp": whole.between(0, stop)}, subject="a", species="rat")
+        assert last_row(Windower(30), Level(), recordings=part)["t.mean"] == expected
+
+
+def test_a_stage_runs_again_when_an_earlier_stage_changes():
+    class Negative(SignalStage):
+        kinds, adds, needs = ("temp",), ("negative",), (Gain,)
+
+        def derive(self, recording, channel):
+            return {"negative": Signal(-recording["louder"].values, 1)}
+
+    for gain in (2, 5):
+        assert last_row(Gain(gain), Negative())["recording"]["negative"].values[-1] == -6 * gain
+
+
+def test_one_artefact_in_the_baseline_does_not_move_relative_features():
+    values = steps()["temp"].values.copy()
+    values[5] = 100
+    recording = Recording({"temp": Signal(values, 1)}, subject="a", species="rat")
+    row = last_row(Level(relative="ratio", features="*mean_ratio"), recordings=recording)
+    assert row["t.mean_ratio"] == 2

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from sklearn.base import clone
+from sklearn.dummy import DummyClassifier
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.model_selection import GridSearchCV, LeaveOneGroupOut
 from sklearn.pipeline import make_pipeline
@@ -113,3 +114,32 @@ def test_one_missing_sensor_or_another_rate_is_a_warning(wearable, people):
     assert "sampled at 64 Hz" in messages
     assert table["decided"].all()
     assert "sbp" not in wearable.channels_
+
+
+def test_a_budget_is_spent_on_subjects_that_the_fit_has_not_seen(study):
+    tried = []
+
+    class Spy(DummyClassifier):
+        def fit(self, X, y):
+            self.seen_ = set(X.index.get_level_values("subject"))
+            return super().fit(X, y)
+
+        def predict_proba(self, X):
+            tried.append((self.seen_, set(X.index.get_level_values("subject"))))
+            return super().predict_proba(X)
+
+    spied = make_pipeline(pipeline()[0], Spy())
+    with pytest.warns(SkadWarning, match="No threshold catches"):
+        Detector(spied, alarm=AlarmRule(false_alarms_per_hour=0)).fit(*study)
+    assert not any(seen & tested for seen, tested in tried)
+    assert set().union(*(tested for _, tested in tried)) == {"p0", "p1", "p2", "p3"}
+
+
+@pytest.mark.parametrize("names", [[0, 1, 2], ["normal", "AD", "startle"]])
+def test_every_abnormal_class_counts_towards_the_alarm(study, names):
+    X, y, _ = study
+    codes = y * (1 + np.arange(len(y)) % 2)
+    detector = Detector(pipeline()).fit(X, np.array(names)[codes])
+    probability = detector.detect(person(9)).set_index("time")["probability"]
+    assert probability.loc[420:510].min() > 0.9
+    assert probability.loc[:390].max() < 0.1

@@ -367,3 +367,39 @@ def test_pooled_scorer_ranks_an_80_percent_detector_above_never_alarming(study):
     folds = {"groups": groups, "cv": LeaveOneGroupOut(), "scoring": pooled_scorer(y, groups)}
     assert cross_val_score(Echo(), X, y, **folds).mean() == pytest.approx(0.8)
     assert cross_val_score(DummyClassifier(), X, y, **folds).mean() == pytest.approx(0.5)
+
+
+def test_the_clock_does_not_learn_from_the_subject_it_is_tested_on(study):
+    X, y, groups = study(onset=15)
+    first = groups == "s00"
+    before, after = (
+        evaluate(LINEAR, X, labels, groups).predictions["elapsed_time_probability"]
+        for labels in (y, np.where(first, np.roll(y, 12), y))
+    )
+    np.testing.assert_array_equal(before[first], after[first])
+    assert not before[~first].equals(after[~first])
+
+
+@pytest.mark.filterwarnings("ignore:Number of classes in training fold")
+def test_a_fold_that_lacks_a_class_keeps_the_others_in_their_columns(study):
+    X, y, groups = study(4)
+    y = y * np.where(groups == "s00", 1, 2)
+    found = evaluate(LINEAR, X, y, groups).predictions.filter(regex="^probability_")
+    folds = {"groups": groups, "cv": LeaveOneGroupOut()}
+    expected = cross_val_predict(LINEAR, X, y, method="predict_proba", **folds)
+    np.testing.assert_allclose(found, expected)
+
+
+def test_each_subject_gets_the_alarm_threshold_of_its_own_fold(study):
+    class Tuned(Echo):
+        def __init__(self, threshold=0.5, alarm=None):
+            self.threshold, self.alarm = threshold, alarm
+
+        def fit(self, X, y, groups=None):
+            super().fit(X, y)
+            self.alarm_ = skad.AlarmRule(0.5 if "s02" in self.seen_ else 0.95)
+            return self
+
+    X, y, groups = study(4, onset=20)
+    X["hrv.a"] = 0.9 * y
+    assert evaluate(Tuned(), X, y, groups).by_subject["episodes_caught"].tolist() == [1, 1, 0, 1]

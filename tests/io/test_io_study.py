@@ -7,7 +7,7 @@ import xlsxwriter
 from hypothesis import given
 from hypothesis import strategies as st
 
-from skad import InputError, read_study
+from skad import InputError, TrendFeatures, make_dataset, read_study
 from skad.io._batch import open_recordings
 from skad.io._options import ReadOptions
 from skad.io._study import is_study
@@ -219,3 +219,22 @@ def test_damaged_tables_raise_only_input_errors(study, folder, at, junk, in_even
         assert study(texts[0])
     except InputError as error:
         assert "study.csv" in str(error)
+
+
+def test_a_file_read_again_with_another_rate_is_not_answered_from_the_cache(study):
+    rows = "file,subject,fs,ecg\nsub/wave.csv,a,{},Lead\n"
+    assert [study(rows.format(fs))[0].duration for fs in (100, 250)] == [10, 4]
+
+
+def test_a_corrected_offset_is_not_answered_from_the_cache(study, folder):
+    pd.DataFrame({"time": np.arange(200), "hr": 60 + np.arange(200) / 2}).to_csv(
+        folder / "ramp.csv", index=False
+    )
+
+    def latest_bpm(offset):
+        rows = f"file,subject,species,offset\nramp.csv,s,human,{offset}\nstill.csv,s,human,0\n"
+        X = make_dataset(study(rows))[0].query("stop == 150")
+        return TrendFeatures(features=["hr.max_bpm"]).fit_transform(X).iloc[0, 0]
+
+    (folder / "still.csv").write_text("time,temp (degC)\n0,33\n199,33\n")
+    assert latest_bpm(0) - latest_bpm(20) == 10  # the ramp rises by 0.5 bpm each second

@@ -133,3 +133,9 @@ def test_the_plot_shows_the_courses(responses):
 def test_bad_input_is_named(events, settings, message):
     with pytest.raises(InputError, match=message):
         stimulus_responses(LEVELS, subject(0, events), "fill", **settings)
+
+
+def test_p_values_are_adjusted_for_the_number_of_features(responses):
+    # Benjamini and Hochberg: the i-th smallest of n is multiplied by n / i.
+    table = responses.across.sort_values("p_value")
+    np.testing.assert_allclose(table["p_adjusted"], table["p_value"] * [3, 3 / 2, 1])

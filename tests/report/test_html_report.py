@@ -154,3 +154,11 @@ def test_the_verdict_does_not_flatter(cohort):
     assert "without having seen" not in said(settings=settings | {"cv": "KFold()"})
     assert [percent(share) for share in (0, 0.001, 0.999, 1)] == ["0%", "<1%", ">99%", "100%"]
     assert score_table(cohort.result).loc["Delay (s)", "Never alarms"] == "n/a"
+
+
+def test_the_time_in_alarm_is_that_of_the_normal_instants(cohort):
+    rows = cohort.result.predictions.iloc[:10].assign(
+        label=[0] * 8 + [1] * 2, alarm=[False] * 6 + [True] * 4
+    )
+    verdict = findings(replace(cohort.result, predictions=rows))[0]
+    assert "on for 25% of the normal time" in " ".join(verdict.sentences)
