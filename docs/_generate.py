@@ -3,19 +3,33 @@
 import importlib
 import inspect
 from collections.abc import Iterator
+from itertools import takewhile
 from pathlib import Path
 
 import skad
 from skad.core import FeatureStage, Species
+from skad.core._names import PRESSURE_KINDS
 
 PACKAGES = [name for name in skad.__all__ if inspect.ismodule(getattr(skad, name))]
 SPECIES = ("human", "rat", "mouse")
-# The ends of names, longest first.
+# The words that end a feature's name.
 UNITS = {
-    "per_min": "1/min", "mmhg": "mmHg", "degc": "°C", "ms2": "ms²", "uv2": "µV²", "us2": "µS²",
-    "uvs": "µV·s", "bpm": "1/min", "pct": "%", "count": "count", "ms": "ms", "uv": "µV", "mv": "mV",
-    "us": "µS", "hz": "Hz", "s": "s",
+    "mmhg": "mmHg", "degc": "°C", "ms2": "ms²", "uv2": "µV²", "us2": "µS²", "au2": "a.u.²",
+    "bpm": "1/min", "pct": "%", "ms": "ms", "uv": "µV", "mv": "mV", "us": "µS", "au": "a.u.",
+    "hz": "Hz", "db": "dB", "s": "s", "s2": "s²", "min": "min", "per": "/",
 }  # fmt: skip
+
+
+FIRST_EXAMPLES = (
+    "first_detector", "your_own_files", "beats", "ecg_to_bursts", "hrv_three_species",
+    "tuning_the_window", "nested_validation", "random_folds_and_the_clock",
+)  # fmt: skip
+
+
+def reading_order(path: str) -> tuple[int, str]:
+    """Sort the gallery: the first steps first, then by name."""
+    name = Path(path).stem.removeprefix("plot_")
+    return (*FIRST_EXAMPLES, name).index(name), name
 
 
 def setup(app):
@@ -93,7 +107,7 @@ def features() -> Iterator[str]:
 
 def _rows(stage: FeatureStage) -> Iterator[str]:
     found: dict[str, dict[str, object]] = {}
-    for kind in (*stage.kinds, *getattr(stage, "_named_kinds", ())):
+    for kind in (*stage.kinds, *(PRESSURE_KINDS if isinstance(stage, skad.TrendFeatures) else ())):
         for species in SPECIES:
             for feature in stage.catalog(kind, Species.like(species)):
                 found.setdefault(feature.name, {})[species] = feature
@@ -102,6 +116,13 @@ def _rows(stage: FeatureStage) -> Iterator[str]:
         window = (
             "" if set(least) == {"0"} else least[0] if len(set(least)) == 1 else ", ".join(least)
         )
-        unit = next((unit for end, unit in UNITS.items() if name.endswith(f"_{end}")), "")
         meaning = next(iter(by_species.values())).meaning.replace("|", r"\|")
-        yield f"| `{name}` | {unit} | {window} | {meaning} |"
+        yield f"| `{name}` | {_unit(name)} | {window} | {meaning} |"
+
+
+def _unit(name: str) -> str:
+    """Spell out the unit in a name; "" for counts and ratios, or where the meaning gives it."""
+    words = reversed(name.split(".")[-1].split("_")[1:])
+    symbols = [UNITS[word] for word in takewhile(UNITS.__contains__, words)][::-1]
+    unit = "·".join(symbols).replace("·/·", "/").replace("/·", "1/").removeprefix("min·")
+    return "%" if ".pnn" in name else unit

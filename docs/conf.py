@@ -34,6 +34,6 @@ sphinx_gallery_conf = {
     "download_all_examples": False,
     "show_signature": False,
     "write_computation_times": False,
-    "within_subsection_order": "FileNameSortKey",
+    "within_subsection_order": "_generate.reading_order",
 }
 warnings.filterwarnings("ignore", "FigureCanvasAgg is non-interactive")

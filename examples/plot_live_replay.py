@@ -2,8 +2,8 @@
 Does a live run give the same answer as the file?
 =================================================
 
-A detector is trained on four simulated rats. A fifth is then played to a monitor one second at a
-time, and falls silent for a minute.
+A detector is trained on seven simulated rats. An eighth is then played to a monitor one second at a
+time, and falls silent for 50 s.
 """
 
 # %%
@@ -14,7 +14,7 @@ import pandas as pd
 import skad
 from skad.datasets import simulate_rats
 
-new, *rats = simulate_rats(5, duration=480, fs=2500)
+new, *rats = simulate_rats(8, duration=480, fs=2500)
 X, y, groups = skad.make_dataset(rats, skad.PressureRise(), step=5)
 detector = skad.Detector(skad.recipes.make_detector(rats)).fit(X, y)
 
@@ -26,7 +26,7 @@ for second in range(483):
         "ecg": new["ecg"].between(second, second + 1),
         "temp": new["temp"].between(second, second + 1),
     }
-    rows.append(monitor.push({} if 400 <= second < 460 else chunks, now=second + 1))
+    rows.append(monitor.push({} if 200 <= second < 250 else chunks, now=second + 1))
 live = pd.concat(rows)
 
 # %%
