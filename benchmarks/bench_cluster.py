@@ -51,9 +51,8 @@ def main() -> None:
         for n in (10, 100):
             study = str(Path(folder, f"{n}.csv"))
             print(f"{n} simulated rats, serial:", flush=True)
-            print(
-                f"  {peak_memory_mb(f'import bench_cluster; bench_cluster.score({study!r})'):.0f} MB"
-            )
+            peak_mb = peak_memory_mb(f"from bench_cluster import score; score({study!r})")
+            print(f"  {peak_mb:.0f} MB")
             local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
             with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster:
                 print(f"{n} simulated rats, two workers:", flush=True)

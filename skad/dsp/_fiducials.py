@@ -75,7 +75,7 @@ def _bell(sd: float) -> Floats:
     return bell / bell.sum()
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+@njit(cache=True, nogil=True, inline="always")
 def _blurred(x: Floats, at: int, bell: Floats) -> float:
     if not 0 <= at < len(x):
         return np.nan
@@ -89,7 +89,7 @@ def _blurred(x: Floats, at: int, bell: Floats) -> float:
     return total
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
 def _climb(x: Floats, start: Floats, signs: Indices, bell: Floats, reach: int) -> Floats:
     tops = np.empty(len(start))
     for i in range(len(start)):
