@@ -88,9 +88,9 @@ def draw_pressure(ax: Axes, found: Analysis, span: tuple[float, float] | None = 
     """Draw the judged pressure, its threshold and the episodes, over `span` or throughout."""
     rule, episodes = found.rule, found.episodes
     _draw_line(ax, found, getattr(found.series, f"{rule.pressure}_mmhg"), span, color=INK)
-    threshold = found.baseline_mmhg + rule.rise_mmhg
     label = f"Baseline + {rule.rise_mmhg:g} mmHg"
-    _draw_line(ax, found, threshold, span, color=ORANGE, label=label, marker="")
+    style = {"color": ORANGE, "label": label, "marker": ""}
+    _draw_line(ax, found, found.baseline_mmhg, span, offset=rule.rise_mmhg, **style)
     if span:
         episodes = episodes[(episodes["stop"] >= span[0]) & (episodes["start"] <= span[1])]
     for start, stop in episodes[["start", "stop"]].to_numpy():
@@ -139,13 +139,19 @@ def label_time(ax: Axes, recording: Recording) -> None:
 
 
 def _draw_line(
-    ax: Axes, found: Analysis, values: Floats, span: tuple[float, float] | None, **style: str
+    ax: Axes,
+    found: Analysis,
+    values: Floats,
+    span: tuple[float, float] | None,
+    *,
+    offset: float = 0,
+    **style: str,
 ) -> None:
     """Draw a line that breaks at gaps. It is thinned to each column's extremes, to keep peaks."""
     times = found.series.time_s
     start, stop = span or times[[0, -1]]
     own = slice(np.searchsorted(times, start), np.searchsorted(times, stop, side="right"))
-    times, values = times[own], values[own]
+    times, values = times[own], values[own] + offset
     longest_s = found.rule.cuff_gap_s if found.readings else found.rule.max_gap_s
     gaps = np.diff(times, prepend=times[:1]) >= max(longest_s or 0, (stop - start) / _COLUMNS)
     if len(times) > 4 * _COLUMNS:

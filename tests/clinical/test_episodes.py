@@ -168,7 +168,8 @@ def test_the_plot_of_a_day_keeps_peaks_and_gaps():
     keep = ~during(2000, 2500)
     sbp, hr = 120 + 40 * during(1000, 1040) + 70 * during(3000, 3000), 400 - 80 * during(1008, 1040)
     ax = plot_episodes(values(T[keep], sbp=sbp[keep], hr=hr[keep]), ax=new_figure()[1])
-    pressure, _, marks = ax.lines
+    pressure, threshold, marks = ax.lines
+    assert np.nanmin(threshold.get_ydata()) == pytest.approx(120 + 20)
     assert (np.nanmax(pressure.get_ydata()), np.isnan(pressure.get_ydata()).sum()) == (190, 1)
     assert list(marks.get_xdata()) == pytest.approx([1020])
 
