@@ -18,6 +18,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 
 from skad.core._cache import fingerprint
 from skad.core._checks import positive
+from skad.core._column import RecordingColumn
 from skad.core._errors import InputError, distinct_warnings, warn
 from skad.core._names import PRESSURE_KINDS, kind_of, sibling
 from skad.core._recording import Derivation, Recording
@@ -223,7 +224,7 @@ class SignalStage(TimelineOutput, Stage):
                     self.check(recording, channel)
                     recording = self._attach(recording, channel, key)
                 recordings[rows] = objects([recording])
-        return X[COLUMNS].assign(recording=recordings)
+        return X[COLUMNS].assign(recording=RecordingColumn(recordings))
 
     def _unless_added(self, recording: Recording, channel: str) -> Recording:
         """Add its channels for one source, unless an earlier stage has."""

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator
 
 from skad.core._checks import positive
+from skad.core._column import RecordingColumn
 from skad.core._errors import InputError, distinct_warnings, warn
 from skad.core._recording import Recording
 from skad.core._signal import Floats, Indices
@@ -132,7 +133,8 @@ def timeline(parts: list[tuple[Recording, Floats]], step: float) -> pd.DataFrame
         [[r.subject for r in recordings], [r.run for r in recordings], times],
         names=["subject", "run", "time"],
     )
-    X = pd.DataFrame({"recording": recordings, "start": times - step, "stop": times}, index=index)
+    columns = {"recording": RecordingColumn(recordings), "start": times - step, "stop": times}
+    X = pd.DataFrame(columns, index=index)
     X.attrs["step"] = step
     return X
 

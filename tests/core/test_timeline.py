@@ -1,3 +1,6 @@
+import pickle
+
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -109,3 +112,30 @@ def test_windows_end_at_the_decision():
     assert windows["start"].tolist() == [45, 55, 65, 75]
     assert windows["stop"].equals(X["stop"])
     assert X["start"].iloc[0] == 60
+
+
+def test_the_timeline_behaves_as_a_table():
+    a, b = recording(), recording(85, "b")
+    X = make_dataset([a, b])[0]
+    assert list(X["recording"].unique()) == [a, b]
+    assert X["recording"].value_counts().to_dict() == {a: 4, b: 2}
+    assert X["recording"].map(lambda each: each.subject).tolist() == list("aaaabb")
+    assert X[X["recording"] == b].equals(X.iloc[[4, 5]])
+    assert X.loc["b"].iloc[-1].tolist() == X.to_numpy()[-1].tolist() == [b, 70, 80]
+    assert X.reindex([("c", "1", 0.0)])["recording"].isna().all()
+    assert "Recording(b" in repr(X)
+    pd.testing.assert_frame_equal(pd.concat([X[:2], X[2:]]), X.copy())
+    assert pickle.loads(pickle.dumps(X))["recording"].nunique() == 2
+    X.loc[X["stop"] == 70, "recording"] = b
+    assert X["recording"].tolist() == [b, a, a, a, b, b]
+
+
+def test_workers_map_the_samples_and_get_no_copy(tmp_path):
+    np.arange(1000.0).tofile(tmp_path / "x")
+    on_disk, in_memory = np.memmap(tmp_path / "x", float), np.arange(200_000.0)
+    X = make_dataset(recording(ecg=Signal(in_memory, 2000), ppg=Signal(on_disk, 10)))[0]
+
+    def are_mapped(X):
+        return [isinstance(s.values, np.memmap) for s in X["recording"].iloc[0].signals.values()]
+
+    assert joblib.Parallel(2)([joblib.delayed(are_mapped)(X)] * 2) == [[True, True]] * 2
