@@ -84,6 +84,17 @@ def sit_stand():
     score("sit-stand, labels shuffled", make_detector(people), X, shuffled(y), groups)
 
 
+def sit_stand_shuffles():
+    """One shuffle can be lucky, so here are twenty, in four folds of whole subjects."""
+    people = skad.read_study(DATA / "sit-stand" / "study.csv")
+    X, y, groups = skad.make_dataset(people, skad.PressureRise())
+    labels = (np.random.default_rng(seed).permutation(y) for seed in range(20))
+    results = [skad.evaluate(make_detector(people), X, each, groups, cv=4) for each in labels]
+    auc = pd.Series([result.metrics["roc_auc"] for result in results])
+    n_beaten = sum(result.comparisons["dummy"]["beaten"] for result in results)
+    print(f"  20 shuffles: AUC {auc.mean():.2f} ± {auc.std():.2f}; {n_beaten} beat the dummy")
+
+
 def sit_stand_windows():
     """A plain forest for each window; then window and features chosen in the training folds."""
     people = skad.read_study(DATA / "sit-stand" / "study.csv")
@@ -139,6 +150,7 @@ def people():
 
 PARTS = {
     "sit-stand": sit_stand,
+    "sit-stand-shuffles": sit_stand_shuffles,
     "sit-stand-windows": sit_stand_windows,
     "stress-e4": stress,
     "stress-e4-linear": stress_linear,
