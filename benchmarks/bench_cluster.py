@@ -1,4 +1,4 @@
-"""A study of 10 and of 100 simulated rats in files: serial, and on two Dask workers."""
+"""A study of 10 and of 100 simulated rats in files, in ten folds: serial, and on Dask."""
 
 import tempfile
 import time
@@ -39,7 +39,8 @@ def score(study: str, scheduler: str | None = None) -> None:
     start = time.perf_counter()
     recordings = read_study(study)
     with workers(scheduler):
-        result = evaluate(make_detector(recordings), *make_dataset(recordings, PressureRise()))
+        dataset = make_dataset(recordings, PressureRise())
+        result = evaluate(make_detector(recordings), *dataset, cv=10)
     print(f"  {time.perf_counter() - start:.0f} s, AUC {result.metrics['roc_auc']:.4f}", flush=True)
 
 
