@@ -52,8 +52,7 @@ def public_lines():
             if (
                 package is skad
                 or not callable(value)
-                or (isinstance(value, type)
-                and issubclass(value, Exception))
+                or (isinstance(value, type) and issubclass(value, Exception))
             ):
                 yield name
                 continue
