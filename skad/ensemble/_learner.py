@@ -83,7 +83,8 @@ def _grow(
 ) -> RandomForestClassifier:
     rng = np.random.default_rng(seed)
     rarest = np.unique(codes, return_counts=True)[1].min()
-    forest = RandomForestClassifier(warm_start=True, random_state=seed)
+    # One job, or under Dask each tree would become a task for the cluster.
+    forest = RandomForestClassifier(warm_start=True, n_jobs=1, random_state=seed)
     # On small tables, checking each tree's parameters takes as long as growing it.
     with config_context(skip_parameter_validation=True):
         for size in [*range(TREES_PER_DRAW, n_trees, TREES_PER_DRAW), n_trees]:

@@ -5,6 +5,7 @@ from functools import partial
 from numbers import Integral
 from typing import Any
 
+import joblib
 from sklearn.utils.parallel import Parallel, delayed
 
 from skad.core._errors import InputError, distinct_warnings, warn
@@ -25,6 +26,8 @@ class Runner:
 
     def run(self, tasks: Iterable[Callable[[], Any]]) -> list[Any]:
         """Return the results, and give the warnings here, where the user sees them."""
+        if joblib.effective_n_jobs(self.n_jobs) > 1:
+            tasks = (partial(_staying_here, task) for task in tasks)
         # Dask scatters arguments, and loses them with a worker; a callable is sent with its task.
         calls = (delayed(partial(_holding_warnings, task))() for task in tasks)
         try:
@@ -39,6 +42,12 @@ class Runner:
             self.done += 1
             self.progress(self.done, self.total)
         return results
+
+
+def _staying_here(task: Callable[[], Any]) -> Any:
+    """Dask would send each tree and each branch of a task back to the cluster, and can hang."""
+    with joblib.parallel_config("threading", n_jobs=1):
+        return task()
 
 
 def _holding_warnings(task: Callable[[], Any]) -> tuple[Any, list[str]]:

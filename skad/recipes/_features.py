@@ -99,6 +99,11 @@ def make_features(
     return Pipeline(steps).set_output(transform="pandas")
 
 
+def union(branches: Steps) -> FeatureUnion:
+    """Join features under their own names, in one process, which has the recording's beats."""
+    return FeatureUnion(branches, n_jobs=1, verbose_feature_names_out=False)
+
+
 def feature_steps(
     channels: Mapping[str, Sequence[str]],
     window: float | Mapping[str, float] | None,
@@ -123,7 +128,7 @@ def feature_steps(
         for name, (step, stage) in _SIGNAL_STAGES.items()
         if channels.get(name)
     ]
-    return [*steps, ("features", FeatureUnion(branches, verbose_feature_names_out=False))]
+    return [*steps, ("features", union(branches))]
 
 
 def skna_steps(window: float, relative: str | None, features: Mapping[str, Any]) -> Steps:
@@ -136,7 +141,7 @@ def skna_steps(window: float, relative: str | None, features: Mapping[str, Any])
         ("clean", ECGCleaner()),
         ("skna", SkNAExtractor()),
         ("window", Windower(window)),
-        ("features", FeatureUnion(stages, verbose_feature_names_out=False)),
+        ("features", union(stages)),
     ]
 
 

@@ -2,14 +2,21 @@
 
 from collections.abc import Sequence
 
-from sklearn.pipeline import FeatureUnion, Pipeline
+from sklearn.pipeline import Pipeline
 from sklearn.svm import SVC
 
 from skad.core._checks import one_of
 from skad.core._errors import InputError
 from skad.core._names import kind_of
 from skad.ensemble._balanced import BalancedClassifier, five_layer_network
-from skad.recipes._features import HUMAN_WINDOW_S, RODENT_WINDOW_S, Steps, scaling_steps, skna_steps
+from skad.recipes._features import (
+    HUMAN_WINDOW_S,
+    RODENT_WINDOW_S,
+    Steps,
+    scaling_steps,
+    skna_steps,
+    union,
+)
 from skad.transformers import EDAFeatures, ImportanceWeighter, TrendFeatures, Windower
 
 # Patterns, since a device may stand before a name, and the species sets the step of pNN.
@@ -87,11 +94,10 @@ def wristband_svm(
         for kind, (stage, level) in WRISTBAND_LEVELS.items()
         if (read := [name for name in named if kind_of(name) == kind])
     ]
-    union = FeatureUnion(stages, verbose_feature_names_out=False)
     svm = SVC(kernel=kernel)
     if kernel == "linear":
         svm = Pipeline([("weigh", ImportanceWeighter()), ("svm", svm)])
-    steps: Steps = [("window", Windower(window)), ("features", union)]
+    steps: Steps = [("window", Windower(window)), ("features", union(stages))]
     return _ending_in(steps, BalancedClassifier(svm, random_state=random_state))
 
 

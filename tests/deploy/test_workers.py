@@ -1,3 +1,5 @@
+from functools import partial
+
 import joblib
 import numpy as np
 import pandas as pd
@@ -5,6 +7,7 @@ import pytest
 
 from skad import InputError, PressureRise, evaluate, make_dataset, read_study
 from skad.deploy import workers
+from skad.evaluation._tasks import Runner
 from skad.recipes import make_detector
 
 pytestmark = pytest.mark.filterwarnings("ignore::skad.SkadWarning")
@@ -61,3 +64,12 @@ def test_a_bad_address_or_folder_is_named(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(InputError, match="cache folder"), workers(cache=tmp_path / "file"):
         pass
+
+
+def test_a_task_sends_no_work_back_to_the_cluster():
+    distributed = pytest.importorskip("distributed")
+    own = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=2, processes=False, **own) as at:
+        with workers(at.scheduler_address):
+            assert Runner(2, None, None).run([partial(joblib.effective_n_jobs, None)] * 2) == [1, 1]
+        assert at.workers[0].state.executed_count > 0
