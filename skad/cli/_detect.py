@@ -37,7 +37,7 @@ def detect(
             with batch.item(source.name):
                 accepted.append(detector._accept(recording))
         tables = {}
-        for recording in track(accepted, "Detecting"):
+        for recording in track(accepted, "Detecting") if accepted else ():
             with batch.item(source.name):
                 tables[recording] = detector.detect(recording)
         if not tables:
