@@ -31,7 +31,8 @@ live = pd.concat(rows)
 
 # %%
 # The decisions lie on those for the whole file, until the signal is lost. The monitor then
-# reports no signal, never "normal".
+# reports no signal, never "normal". Afterwards the two differ a little, because the file has no gap
+# and temperature trends look minutes back.
 offline = detector.detect(new)
 _, ax = plt.subplots(figsize=(8, 3), layout="constrained")
 for n, event in enumerate(new.events.query("label == 'distension'").itertuples()):
