@@ -20,15 +20,21 @@ THRESHOLDS = np.arange(1, 101) / 100
 
 
 def whole_timeline(X: pd.DataFrame, y: ArrayLike, step: float) -> tuple[pd.DataFrame, Floats]:
-    """Return every instant of X's recordings, and `y` spread over them with NaN between."""
-    stop, y = X["stop"].to_numpy(dtype=np.float64), np.asarray(y, dtype=np.float64)
-    parts, labels = [], []
+    """Return every instant of X's recordings, and `y` spread over them with NaN between.
+
+    X may have been through a Windower: its rows keep their windows, and new ones get the usual.
+    """
+    start, stop = (X[edge].to_numpy(dtype=np.float64) for edge in ("start", "stop"))
+    y, usual_s = np.asarray(y, dtype=np.float64), np.median(stop - start)
+    parts, labels, starts = [], [], []
     for recording, rows in by_recording(X):
         times = np.union1d(instants(recording._baseline_stop, recording.duration, step), stop[rows])
+        known = np.searchsorted(times, stop[rows])
         parts.append((recording, times))
         labels.append(np.full(len(times), np.nan))
-        labels[-1][np.searchsorted(times, stop[rows])] = y[rows]
-    return timeline(parts, step), np.concatenate(labels)
+        starts.append(times - usual_s)
+        labels[-1][known], starts[-1][known] = y[rows], start[rows]
+    return timeline(parts, step).assign(start=np.concatenate(starts)), np.concatenate(labels)
 
 
 def alarms_of(course: pd.DataFrame, rule: AlarmRule) -> Mask:

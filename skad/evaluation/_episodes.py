@@ -45,10 +45,7 @@ def whole_course(X: Any, truth: Truth) -> Course:
     subjects = np.empty(len(whole), dtype=np.intp)
     for _, rows in by_recording(whole):
         subjects[rows] = truth.subjects[int(np.nanmin(origin[rows]))]
-    # X may have been through a Windower already.
-    start = whole["stop"].to_numpy() - np.median(X["stop"] - X["start"])
-    start[labelled] = X["start"]
-    return Course(whole.assign(start=start), labelled, subjects, step_s)
+    return Course(whole, labelled, subjects, step_s)
 
 
 class Alarms:

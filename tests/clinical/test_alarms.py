@@ -4,9 +4,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from skad import InputError, SkadWarning
+from skad import InputError, Recording, Signal, SkadWarning, Windower, make_dataset
 from skad.clinical import AlarmRule
-from skad.clinical._alarm_scores import alarms_of, score_alarms, threshold_for_budget
+from skad.clinical._alarm_scores import (
+    alarms_of,
+    score_alarms,
+    threshold_for_budget,
+    whole_timeline,
+)
 from skad.dsp._alarms import quiet_state
 
 PLAIN = {"persistence_s": 0, "hysteresis": 0, "refractory_s": 0}
@@ -124,3 +129,11 @@ def test_a_budget_is_not_met_by_alarms_that_merge_into_one_long_one():
     rule = AlarmRule(**PLAIN, false_alarms_per_hour=1)
     with pytest.warns(SkadWarning, match="No threshold catches"):
         assert threshold_for_budget(course([(1000, 1100)], highs), rule, 10) > 0.7
+
+
+def test_the_whole_timeline_keeps_the_windows_of_x():
+    recording = Recording({"temp": Signal(np.ones(100), 1)}, subject="a", species="rat")
+    X = Windower(30).transform(make_dataset(recording)[0]).iloc[[0, 2]]
+    whole, label = whole_timeline(X, [0, 1], 10)
+    assert whole["start"].tolist() == [40, 50, 60, 70]
+    np.testing.assert_array_equal(label, [0, np.nan, 1, np.nan])
